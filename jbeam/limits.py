@@ -1,0 +1,15 @@
+"""The largest input that jbeam accepts. Each limit is checked before memory is taken."""
+
+MAX_STATES = 4_000  # of a plant; half as many modes or degrees of freedom
+MAX_ELEMENTS = 1_000  # of the cantilever
+MAX_CHANNELS = 32  # actuators, sensors or judged points
+MAX_TONES = 64
+MAX_STEPS = 50_000_000  # samples in a run
+MAX_TRACE_VALUES = 250_000_000  # numbers that `simulate` keeps
+MAX_ORDER = 1_000  # of a controller
+MAX_COEFFICIENTS = 4_000  # in RCAC's θ
+MAX_DELAY = 4_000  # samples
+MAX_RUNS = 10_000_000  # cells of a grid
+MAX_ARRAY_VALUES = 100_000_000  # numbers in one array or recording of a file
+MAX_TEXT_BYTES = 500_000_000  # of a CSV or Matrix Market file
+MAX_SCENARIO_BYTES = 10_000_000
