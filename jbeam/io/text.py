@@ -21,9 +21,13 @@ _SNIFF_LENGTH = 4096
 
 def read_text(path: Path, max_bytes: int) -> str:
     """The text of a file, without a byte-order mark and with "\\n" for every line end."""
-    data = read_start(path, 0 if _size(path) > max_bytes else max_bytes + 1)
-    if max(_size(path), len(data)) > max_bytes:  # a pipe has no size until it is read
-        raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes.")
+    _check_length(path, _size(path), max_bytes)
+    return decode_text(path, read_start(path, max_bytes + 1), max_bytes)
+
+
+def decode_text(path: Path, data: bytes, max_bytes: int) -> str:
+    """As `read_text`, for content whose length is known only once it is read or unpacked."""
+    _check_length(path, len(data), max_bytes)
     try:
         text = _decode(data)
     except UnicodeDecodeError as error:
@@ -48,6 +52,11 @@ def read_start(path: Path, count: int) -> bytes:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: the file cannot be read ({cause}).") from error
+
+
+def _check_length(path: Path, length: int, max_bytes: int) -> None:
+    if length > max_bytes:
+        raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes.")
 
 
 def _size(path: Path) -> int:

@@ -1,0 +1,97 @@
+"""Numbers and column titles, as people and spreadsheets write them."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+_UNIT_SPELLINGS = {
+    "Hz": ("hz", "hertz", "cps", "cycles/s"),
+    "kHz": ("khz",),
+    "rad/s": ("rad/s", "rad/sec", "rad_s", "rad_per_s", "rad per s", "radps", "rad s-1", "rads"),
+    "percent": ("%", "percent", "pct", "% critical", "%cr"),
+    "ratio": ("-", "1", "fraction"),
+    "s": ("s", "sec", "secs", "second", "seconds"),
+    "ms": ("ms", "msec", "millis", "milliseconds"),
+    "µs": ("μs", "us", "usec", "micros", "microseconds"),
+}
+UNITS = {spelling: unit for unit, spellings in _UNIT_SPELLINGS.items() for spelling in spellings}
+UNIT_WORD = "|".join(re.escape(spelling) for spelling in UNITS if spelling not in ("-", "1"))
+_TITLE_WITH_UNIT = re.compile(
+    rf"(.*?)[(\[]([^)\]]*)[)\]]|(.*?)(?:[ _]in)?(?:^|[ _/,]+|(?=%))({UNIT_WORD})"
+)
+
+_PLAIN_CHARACTERS = str.maketrans("−–‐－．dDE\xa0\u202f\u2009’", "----.eee''''")
+_NUMBER = re.compile(
+    r"""[+-]?(?: (?:\d+(?:[.,]\d+|\.)? | [.,]\d+) (?:e[+-]?\d+)?
+               | [1-9]\d{0,2} (?P<group>[.,'])\d{3} (?:(?P=group)\d{3})* (?:(?!(?P=group))[.,]\d+)?
+    )""",
+    re.VERBOSE,
+)
+_DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+_VALUE = re.compile(
+    rf"\(?[+-]?[.,]?\d(?:[\d.,']*\d)?\.?(?:e?[+-]?\d+)?[-)]? ?(?i:{UNIT_WORD})?"
+    rf"|(?i:[+-]?(?:nan|inf|infinity|∞)|n/?a|null)|{SPREADSHEET_ERROR}"
+)
+
+
+class Title(NamedTuple):
+    """A column's title: lower-case words, and the unit as `UNITS` names it if it is known."""
+
+    words: str
+    unit: str
+
+
+def parse_title(text: str) -> Title:
+    """Split a title such as "Frequency (Hz)", "f_hz" or "Damping %"."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", text))
+    text, unit = " ".join(text.casefold().split()), ""
+    if found := _TITLE_WITH_UNIT.fullmatch(text):
+        text, unit = (part.strip() for part in found.groups() if part is not None)
+    return Title(" ".join(re.findall(r"[^\W_]+|#", text)), UNITS.get(unit, unit))
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is meant as a number, though it may be missing or badly written."""
+    return bool(_VALUE.fullmatch(cell) or _VALUE.fullmatch(cell.translate(_PLAIN_CHARACTERS)))
+
+
+def decimal_mark(cells: np.ndarray, delimiter: str) -> str | None:
+    """The mark that a table's numbers show to be the decimal one, or None if they do not."""
+    has_mark = {mark: np.strings.find(cells, mark) >= 0 for mark in ".,"}
+    shown = [m for m in ".," if any(_shown_mark(cell) == m for cell in cells[has_mark[m]])]
+    if shown:
+        return shown[0] if len(shown) == 1 else None
+    present = [m for m in ".," if any(is_value(cell) for cell in cells[has_mark[m]])]
+    if "," not in present:
+        return "."
+    # Spreadsheets separate by semicolons where the comma is the decimal mark.
+    return "," if delimiter == ";" and "." not in present else None
+
+
+def parse_number(cell: str, mark: str | None) -> float:
+    """A cell's value in a table whose decimal mark is `mark`. ValueError says what is wrong."""
+    plain = cell.translate(_PLAIN_CHARACTERS)
+    found = _NUMBER.fullmatch(plain)
+    if not found:
+        cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
+        raise ValueError(f"{cause}. Write a plain number, such as -1.5e-3")
+    if (unclear := _DECIMAL_OR_THOUSANDS.fullmatch(plain)) and unclear[1] != mark:
+        raise ValueError(
+            f"{cell!r} is ambiguous, because {unclear[1]!r} may mark decimals or thousands. "
+            "Use decimal points throughout, and no thousands separators"
+        )
+    value = float(plain.replace(found["group"] or "'", "").replace(",", "."))
+    if not np.isfinite(value):
+        raise ValueError(f"{cell[:40]!r} is too large")
+    return value
+
+
+def _shown_mark(cell: str) -> str | None:
+    plain = cell.translate(_PLAIN_CHARACTERS).rstrip("% ")
+    found = _NUMBER.fullmatch(plain)
+    if not found or _DECIMAL_OR_THOUSANDS.fullmatch(plain):
+        return None
+    return next((mark for mark in ".," if mark in plain and mark != found["group"]), None)

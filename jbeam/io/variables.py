@@ -1,0 +1,113 @@
+"""The named arrays of a file: finding one, and checking it as it is loaded."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbeam import limits
+from jbeam.errors import InputError
+
+_MAX_LISTED = 20
+
+
+class Variable(NamedTuple):
+    """An array whose shape is known before `load` takes memory for it, dense or sparse."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+
+
+@dataclass
+class Variables:
+    """A file's arrays of numbers, and a phrase that says what each other entry is."""
+
+    path: Path
+    arrays: dict[str, Variable] = field(default_factory=dict)
+    others: dict[str, str] = field(default_factory=dict)
+
+    def read(self, name: str | None) -> np.ndarray:
+        """The array `name`, or the only one: dense, real, finite and at least 2-D."""
+        name = self._resolve(name)
+        where = f"{self.path}: {name}"
+        shape, load = self.arrays[name]
+        check_size(where, shape)
+        with blaming_the_file(self.path):
+            values = _dense(load())
+        _refuse(where, values, ~np.isfinite(values), "Every value must be finite.")
+        if np.iscomplexobj(values):
+            _refuse(where, values, values.imag != 0, "Every value must be real.")
+        return np.ascontiguousarray(values.real, dtype=np.float64)
+
+    def contents(self) -> str:
+        """Sentences that say what the file has."""
+        others = [f" {name} is {what}." for name, what in self.others.items()]
+        arrays = listing(list(self.arrays)) or "no array of numbers"
+        return f"The file has {arrays}.{''.join(others[:_MAX_LISTED])}"
+
+    def _resolve(self, name: str | None) -> str:
+        names = [*self.arrays, *self.others]
+        if name is None:
+            if len(self.arrays) != 1:
+                raise InputError(f"{self.path}: name the array to read. {self.contents()}")
+            return names[0]
+        found = [names[index] for index in matches(name, names)]
+        if len(found) != 1:
+            raise InputError(f"{self.path}: there is no variable {name}. {self.contents()}")
+        if found[0] in self.others:
+            raise InputError(f"{self.path}: {found[0]} is {self.others[found[0]]}.")
+        return found[0]
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """Where `name` is in `names`: exactly, or failing that in any letter case."""
+    exact = [index for index, other in enumerate(names) if other == name]
+    return exact or [i for i, other in enumerate(names) if other.casefold() == name.casefold()]
+
+
+def listing(names: Sequence[str]) -> str:
+    """Names for a message, which stays short however many there are."""
+    rest = len(names) - _MAX_LISTED
+    return ", ".join(names[:_MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def check_size(where: str, shape: tuple[int, ...]) -> None:
+    """Refuse an array that is past the limit."""
+    if math.prod(shape) > limits.MAX_ARRAY_VALUES:
+        raise InputError(
+            f"{where} has {' × '.join(f'{length:,}' for length in shape)} values, and the limit "
+            f"is {limits.MAX_ARRAY_VALUES:,}. Save a reduced model or a shorter recording."
+        )
+
+
+@contextmanager
+def blaming_the_file(path: Path) -> Iterator[None]:
+    """Report a parser's failure as bad input. Parsers raise all kinds of error on damaged files."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: the file is cut off, corrupt or in a form that is not read "
+            f"({str(error).rstrip('.') or type(error).__name__}). Save or copy it again."
+        ) from error
+
+
+def _dense(values: Any) -> np.ndarray:
+    if hasattr(values, "check_format"):
+        values.check_format(full_check=True)  # `toarray` trusts the indices
+    return np.atleast_2d(values.toarray() if hasattr(values, "toarray") else values)
+
+
+def _refuse(where: str, values: np.ndarray, is_bad: np.ndarray, rule: str) -> None:
+    if is_bad.any():
+        index = np.unravel_index(is_bad.argmax(), is_bad.shape)
+        place = f"row {index[0] + 1}, column {index[1] + 1}"
+        pages = "".join(f", page {page + 1}" for page in index[2:])
+        value = str(values[index]).replace("nan", "NaN")
+        raise InputError(f"{where} has {value} at {place}{pages}. {rule}")
