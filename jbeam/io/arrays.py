@@ -1,5 +1,6 @@
 """Read arrays from MAT, NumPy, Matrix Market and CSV files."""
 
+import re
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from jbeam.io.tables import read_table
 from jbeam.io.text import read_start
 from jbeam.io.variables import Variable, Variables, blaming_the_file, check_size
 
+_MAT_HEADER = re.compile(rb"MATLAB \d\.\d MAT-file")  # version 4 has none
 _SPREADSHEET_SUFFIXES = {".xls", ".xlsx", ".xlsm", ".ods"}
 _SPARSE_MEMBERS = {"format", "shape", "data"}  # what `scipy.sparse.save_npz` always writes
 
@@ -58,7 +60,7 @@ def list_variables(path: Path) -> Variables | None:
             with path.open("rb") as file:
                 _add_npy(variables, _stem(path), file, partial(np.load, path, allow_pickle=False))
             return variables
-        if b"\0" in start and (start.startswith(b"MATLAB") or suffix == ".mat"):
+        if _MAT_HEADER.match(start) or (suffix == ".mat" and b"\0" in start):
             return mat_variables(path)
         is_gzipped = start.startswith(b"\x1f\x8b")
         if is_gzipped or suffix == ".mtx" or BANNER.encode() in start.replace(b"\0", b"").lower():

@@ -18,6 +18,7 @@ _SAMPLE_CHARACTERS = 300
 _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 _COMMA_NUMBER = re.compile(r"[+\-−]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _NO_PAIR_OF_INTEGERS = re.compile(r",0\d|^-0,|,\d+[eEdD]")
+_NO_SINGLE_NUMBER = re.compile(r"\d,[ +\-−]|\.")
 
 
 class Row(NamedTuple):
@@ -61,13 +62,11 @@ def find_delimiter(path: Path, lines: list[str]) -> str:
     start = sample.index(values[0])
     if not all(map(_COMMA_NUMBER.fullmatch, values)) or score(",") > len(values) + start:
         return ","
-    if any(map(_NO_PAIR_OF_INTEGERS.search, values)):
-        return ONE_COLUMN
-    if start:
-        header = next(split_rows(path, [sample[start - 1]], ","), Row(0, []))
-        return "," if len(header.cells) > 1 else ONE_COLUMN
-    if any(re.search(r"\d,[+\-−]|\.", line) for line in sample):
-        return ","
+    names = [cell for row in split_rows(path, sample[:start][-1:], ",") for cell in row.cells]
+    shows_decimals = len(names) == 1 or any(map(_NO_PAIR_OF_INTEGERS.search, values))
+    shows_columns = len(names) > 1 or any(map(_NO_SINGLE_NUMBER.search, sample[start:]))
+    if shows_decimals != shows_columns:
+        return ONE_COLUMN if shows_decimals else ","
     example = next(line for line in values if "," in line)
     raise InputError(
         f"{path}: {example!r} is ambiguous: two columns, or one number with a decimal comma. "

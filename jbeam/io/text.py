@@ -61,7 +61,7 @@ def _check_length(path: Path, length: int, max_bytes: int) -> None:
 
 def _size(path: Path) -> int:
     try:
-        return path.stat().st_size
+        return path.stat().st_size if path.is_file() else 0
     except (OSError, ValueError):
         return 0  # opening the file names the cause
 
