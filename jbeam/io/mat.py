@@ -1,8 +1,5 @@
 """List the variables of MATLAB's MAT files, versions 4 to 7.3."""
 
-import struct
-import zlib
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +9,7 @@ import scipy.io
 import scipy.sparse
 
 from jbeam import limits
+from jbeam.io import mat5
 from jbeam.io.variables import Variable, Variables
 
 _NOT_NUMBERS = "text, a cell array or a struct array, not an array of numbers"
@@ -20,13 +18,9 @@ _OBJECT = (
     "with [A,B,C,D] = ssdata(sys) or [num,den] = tfdata(sys,'v')"
 )
 
-# Versions 5 to 7 number their array classes and element types.
-_STRUCT_CLASS, _OBJECT_CLASS, _OPAQUE_CLASS = 2, 3, 17
+# Versions 5 to 7 number their classes.
+_STRUCT_CLASS, _OBJECT_CLASS = 2, 3
 _NUMERIC_CLASSES = range(5, 16)  # sparse, double, single and the integers
-_COMPRESSED_TYPE = 15
-_FILE_HEADER_BYTES = 128
-_VARIABLE_HEADER_BYTES = 4096  # ample for the flags, shape and name
-_TAG_BYTES = 8
 
 # Version 7.3 names its classes.
 _NUMERIC_CLASS_NAMES = {"double", "single", "logical"} | {
@@ -43,7 +37,7 @@ def mat_variables(path: Path) -> Variables:
     return variables
 
 
-def _load(path: Path, name: str) -> Any:
+def _load_version_4(path: Path, name: str) -> Any:
     with path.open("rb") as file:
         return scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
 
@@ -54,61 +48,26 @@ def _add_version_4(variables: Variables) -> None:
             if kind == "char":
                 variables.others[name] = _NOT_NUMBERS
             else:
-                shape = tuple(map(int, shape))
-                variables.arrays[name] = Variable(shape, partial(_load, variables.path, name))
+                load = partial(_load_version_4, variables.path, name)
+                variables.arrays[name] = Variable(tuple(map(int, shape)), load)
 
 
 def _add_version_5(variables: Variables) -> None:
-    for name, array_class, shape, byte_count in _version_5_headers(variables.path):
-        load = partial(_load, variables.path, name)
+    for header in mat5.headers(variables.path):
+        name, array_class = header.name, header.array_class
+        load = partial(mat5.load, variables.path, header)
         if not name:
             continue  # the contents of the file's objects
         if array_class in _NUMERIC_CLASSES:
-            variables.arrays[name] = Variable(shape, load)
-        elif array_class in (_OBJECT_CLASS, _OPAQUE_CLASS):
+            variables.arrays[name] = Variable(header.shape, load)
+        elif array_class in (_OBJECT_CLASS, mat5.OPAQUE_CLASS):
             variables.others[name] = _OBJECT
-        elif array_class != _STRUCT_CLASS:
+        elif array_class != _STRUCT_CLASS or header.shape != (1, 1):
             variables.others[name] = _NOT_NUMBERS
-        elif byte_count > limits.MAX_ARRAY_VALUES * np.float64().itemsize:
+        elif header.unpacked_bytes > limits.MAX_ARRAY_VALUES * np.float64().itemsize:
             variables.others[name] = "a struct past the size limit. Save its fields as variables"
         else:
             _add_loaded(variables, name, load())
-
-
-def _version_5_headers(path: Path) -> Iterator[tuple[str, int, tuple[int, ...], int]]:
-    """Each variable's name, class, shape and unpacked size.
-
-    SciPy's `whosmat` fails on a file that holds an object, and passes one that is cut off.
-    """
-    with path.open("rb") as file:
-        order = "<" if file.read(_FILE_HEADER_BYTES).endswith(b"IM") else ">"
-        while tag := file.read(_TAG_BYTES):
-            element_type, length = struct.unpack(f"{order}II", tag)
-            end = file.tell() + length
-            if end > path.stat().st_size:
-                raise EOFError("it ends inside a variable")
-            head = file.read(min(length, _VARIABLE_HEADER_BYTES))
-            if element_type == _COMPRESSED_TYPE:
-                head = zlib.decompressobj().decompress(head, _VARIABLE_HEADER_BYTES)
-                _, length = struct.unpack_from(f"{order}II", head)
-                head = head[_TAG_BYTES:]
-            elements = _elements(head, order)
-            array_class = struct.unpack_from(f"{order}I", next(elements))[0] & 0xFF
-            sizes = b"" if array_class == _OPAQUE_CLASS else next(elements)
-            shape = tuple(np.frombuffer(sizes, f"{order}u4").tolist())
-            yield next(elements).decode("latin-1"), array_class, shape, length
-            file.seek(end)
-
-
-def _elements(data: bytes, order: str) -> Iterator[bytes]:
-    while True:
-        first_word, length = struct.unpack_from(f"{order}II", data)
-        if short_length := first_word >> 16:  # up to four bytes are kept inside the tag
-            yield data[4 : 4 + short_length]
-            data = data[_TAG_BYTES:]
-        else:
-            yield data[_TAG_BYTES : _TAG_BYTES + length]
-            data = data[_TAG_BYTES + length + -length % _TAG_BYTES :]
 
 
 def _add_loaded(variables: Variables, name: str, value: Any) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from jbeam import limits
 from jbeam.errors import InputError
 from jbeam.io.columns import Column
-from jbeam.io.delimiters import SPACES, Row, find_delimiter, split_rows
+from jbeam.io.delimiters import ONE_COLUMN, SPACES, Row, find_delimiter, split_rows
 from jbeam.io.spelling import SPREADSHEET_ERROR, UNIT_WORD, decimal_mark, is_value, parse_title
 from jbeam.io.text import read_text
 from jbeam.io.variables import check_size
@@ -35,6 +35,8 @@ def read_table(path: Path) -> list[Column]:
     if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
         lines[0] = ""
     delimiter = declared[1] if declared else find_delimiter(path, lines)
+    if delimiter == ONE_COLUMN:  # pandas writes a missing value so, and it is no empty row
+        lines = ["NaN" if line == '""' else line for line in lines]
     rows = split_rows(path, lines, delimiter)
     head = list(islice(rows, _HEAD_ROWS))
     start = _first_data_row(path, head)
@@ -121,10 +123,11 @@ def _header(
         header, units = above[-2], header.cells
     if delimiter == SPACES:
         names = _join_units(header.cells, width)
-        if units and len(units) != width:
+        has_units = any(map(_KNOWN_UNIT.fullmatch, header.cells))
+        if (units and len(units) != width) or (has_units and len(names) != width):
             raise InputError(
                 f"{path}, line {above[-1].line}: it is unclear which columns the units belong "
-                "to. Write - for a column without one."
+                "to. Separate the columns by tabs or commas, or start a title with #."
             )
         return (names, units) if len(names) == width else ([], [])
     if len(header.cells) == width:

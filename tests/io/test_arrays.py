@@ -104,6 +104,17 @@ def test_matlab_types_and_struct_fields(tmp_path, save):
         read_array(path, "huge")
 
 
+@pytest.mark.parametrize(("offset", "byte"), [(176, 0), (176, 200), (145, 0x08)])
+def test_damage_that_would_crash_scipy_is_refused(tmp_path, offset, byte):
+    path = tmp_path / "model.mat"
+    scipy.io.savemat(path, {"A": MATRIX, "B": MATRIX})
+    content = bytearray(path.read_bytes())
+    content[offset] = byte  # the type of A's values, or its flag for complex ones
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="corrupt"):
+        read_array(path, "A")
+
+
 def save_object_version_5(path):
     def element(kind, data):
         return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)

@@ -75,6 +75,8 @@ def test_commas_and_headers_are_told_from_their_context(tmp_path, text, names, v
         ("1.5\n#N/A\n2\n", "line 2.*#N/A"),
         ("1.5\n1_0\n2\n", "line 2.*1_0"),
         ("1.5\n1e999\n", "line 2.*too large"),
+        ('a\n1.5\n""\n2\n', "line 3.*NaN"),
+        ("Time (ms) Tip force\n0 1\n0.5 2\n", "line 1.*units"),
         ("a,b\n", "no rows of numbers"),
     ],
 )
