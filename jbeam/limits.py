@@ -13,3 +13,4 @@ MAX_RUNS = 10_000_000  # cells of a grid
 MAX_ARRAY_VALUES = 100_000_000  # numbers in one array or recording of a file
 MAX_TEXT_BYTES = 500_000_000  # of a CSV or Matrix Market file
 MAX_SCENARIO_BYTES = 10_000_000
+MAX_SOLVER_STEPS = 100_000  # in one sample interval

@@ -1,0 +1,1 @@
+"""RCAC, and the baselines to judge it by."""

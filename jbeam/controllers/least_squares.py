@@ -1,0 +1,88 @@
+"""Recursive least squares, a few scalar observations at a time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Observation(NamedTuple):
+    """Adds weight · (offset + row·θ)² to the cost. The weight may be zero."""
+
+    row: Float[Array, " n"]
+    offset: Float[Array, ""] | float
+    weight: Float[Array, ""] | float
+
+
+class Estimate(NamedTuple):
+    theta: Float[Array, " n"]
+    matrix: Float[Array, "n n"]
+    """The covariance P; in float32, a square root S with P = SᵀS."""
+    information: Float[Array, " n"]
+    """The diagonal of P⁻¹ without the prior, which bounds P's condition number."""
+
+
+def initial(size: int, covariance: Float[Array, ""]) -> Estimate:
+    diagonal = jnp.sqrt(covariance) if _factored(covariance) else covariance
+    zeros = jnp.zeros(size, covariance.dtype)
+    return Estimate(zeros, diagonal * jnp.eye(size, dtype=covariance.dtype), zeros)
+
+
+def update(
+    estimate: Estimate, observations: Sequence[Observation], forgetting: Array | None = None
+) -> Estimate:
+    """The minimiser of the old cost, times `forgetting`, plus the observations."""
+    theta, matrix, information = estimate
+    if forgetting is not None:
+        matrix *= forgetting ** (-0.5 if _factored(matrix) else -1.0)
+        information *= forgetting
+    information += sum(weight * row**2 for row, _, weight in observations)
+    if _factored(matrix):
+        return Estimate(*_update_root(theta, matrix, observations), information)
+    symmetric = forgetting is not None
+    return Estimate(*_update_covariance(theta, matrix, observations, symmetric), information)
+
+
+def lost_precision(estimate: Estimate, initial_covariance: Array) -> Bool[Array, ""]:
+    """Whether the stored matrix may be too ill-conditioned to keep two digits."""
+    condition = initial_covariance * estimate.information.sum()
+    if _factored(estimate.matrix):
+        condition = jnp.sqrt(condition)
+    return condition * jnp.finfo(estimate.matrix.dtype).eps > 1e-2
+
+
+def _factored(array: Array) -> bool:
+    # In float32, P itself soon stops being positive definite. Its square root cannot.
+    return array.dtype == jnp.float32
+
+
+def _update_covariance(
+    theta: Array, covariance: Array, observations: Sequence[Observation], symmetric: bool
+) -> tuple[Array, Array]:
+    # Each gain is corrected for the earlier ones, so P is rewritten once, not once a row.
+    gains: list[tuple[Array, Array]] = []
+    for row, offset, weight in observations:
+        gain = row @ covariance
+        for earlier, scale in gains:
+            gain -= earlier * (scale * (earlier @ row))
+        scale = weight / (1 + weight * (gain @ row))
+        theta -= gain * (scale * (offset + row @ theta))
+        gains.append((gain, scale))
+    for gain, scale in gains:
+        # Forgetting would amplify the rounding asymmetry of the faster product.
+        covariance -= jnp.outer(gain, gain) * scale if symmetric else jnp.outer(gain * scale, gain)
+    return theta, covariance
+
+
+def _update_root(
+    theta: Array, root: Array, observations: Sequence[Observation]
+) -> tuple[Array, Array]:
+    """Potter's square-root update."""
+    for row, offset, weight in observations:
+        projected = root @ row
+        gain = projected @ root
+        variance = 1 + weight * (projected @ projected)
+        theta -= gain * (weight / variance * (offset + row @ theta))
+        root -= jnp.outer(projected * (weight / (variance + jnp.sqrt(variance))), gain)
+    return theta, root

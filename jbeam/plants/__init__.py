@@ -1,0 +1,1 @@
+"""Structures as vector fields, and how one sample interval is advanced."""

@@ -1,0 +1,63 @@
+"""The measurement chain: what is measured, the analogue filter, and the sampler's faults."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jbeam.history import delayed, push
+
+DERIVATIVES = {"displacement": 0, "velocity": 1, "acceleration": 2}
+
+
+class SensorState(NamedTuple):
+    history: Float[Array, "delays outputs"]
+    key: PRNGKeyArray
+
+
+class Sensor(eqx.Module):
+    measures: str = eqx.field(static=True, default="displacement")
+    anti_alias_cutoff: Float[Array, ""] | None = None
+    anti_alias_order: int = eqx.field(static=True, default=4)
+    noise: Float[Array, ""] | None = None
+    recorded_noise: Float[Array, "samples #outputs"] | None = None
+    bias: Float[Array, " #outputs"] | None = None
+    delay: Int[Array, ""] | None = None
+    max_delay: int = eqx.field(static=True, default=0)
+
+    def analogue_filter(self, outputs: int) -> tuple[Array, Array, Array] | None:
+        """A, B and C of one Butterworth filter for each output, if there is a cutoff."""
+        if self.anti_alias_cutoff is None:
+            return None
+        order = self.anti_alias_order
+        poles = np.exp(1j * np.pi * (0.5 + (np.arange(order) + 0.5) / order))
+        companion = np.eye(order, k=1)
+        companion[-1] = -np.poly(poles).real[:0:-1]
+        a, b, c = (
+            jnp.asarray(np.kron(np.eye(outputs), part))
+            for part in (companion, np.eye(order)[:, -1:], np.eye(order)[:1])
+        )
+        corner = 2 * jnp.pi * self.anti_alias_cutoff
+        return corner * a, corner * b, c
+
+    def init(self, outputs: int, key: PRNGKeyArray) -> SensorState:
+        return SensorState(jnp.zeros((self.max_delay + 1, outputs)), key)
+
+    def step(
+        self, state: SensorState, sampled: Float[Array, " outputs"], k: Int[Array, ""]
+    ) -> tuple[SensorState, Float[Array, " outputs"]]:
+        if self.delay is not None:
+            state = state._replace(history=push(state.history, sampled))
+            sampled = delayed(state.history, self.delay)
+        if self.noise is not None:
+            # Drawn in float32 so that both precisions see the same noise.
+            draw = jax.random.normal(jax.random.fold_in(state.key, k), sampled.shape, jnp.float32)
+            sampled += self.noise * draw.astype(sampled.dtype)
+        if self.recorded_noise is not None:
+            sampled += self.recorded_noise[k]
+        if self.bias is not None:
+            sampled += self.bias
+        return state, sampled

@@ -1,0 +1,47 @@
+"""How a setting declares its range and scale to the tuner, sensitivity and the reference."""
+
+import dataclasses
+from typing import Any, Literal
+
+Scale = Literal["log", "linear", "complement", "integer", "sign"]
+Natural = Literal["filter_gain", "control_weight", "covariance", "sample_rate", "tone"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """A number that can be tuned or differentiated.
+
+    `complement` is the logarithm of 1 − value. `low` and `high` bound the default search. With
+    `natural`, they are multiples of a size that the tuner derives from the loop, so that the
+    search is the same in any units. `tuned` settings are free unless the user chooses others.
+    """
+
+    scale: Scale = "log"
+    low: float | None = None
+    high: float | None = None
+    natural: Natural | None = None
+    tuned: bool = False
+
+    @property
+    def discrete(self) -> bool:
+        return self.scale in ("integer", "sign")
+
+
+def setting(low: float, high: float, scale: Scale = "log", **field_options: Any) -> Any:
+    """Declare a tunable field of your own plant, filter or controller.
+
+    `scale` is "log", "linear", "complement" (the logarithm of 1 − value), "integer" or "sign".
+    Other arguments, such as `default`, go to `dataclasses.field`.
+    """
+    if not low < high:
+        raise ValueError(f"A setting needs low < high, but got {low} and {high}.")
+    declared = Setting(scale, low, high, tuned=True)
+    return dataclasses.field(metadata={"setting": declared}, **field_options)
+
+
+def declared_settings(block: Any) -> dict[str, Setting]:
+    """The fields of a block that were declared with `setting`."""
+    fields = dataclasses.fields(block)
+    return {
+        field.name: field.metadata["setting"] for field in fields if "setting" in field.metadata
+    }
