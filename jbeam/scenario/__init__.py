@@ -1,0 +1,1 @@
+"""The validated description of a study. Only `build` and its helpers import JAX."""

@@ -1,0 +1,41 @@
+"""Turns Python objects into a scenario's plain values and tables."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from jbeam.errors import InputError
+
+
+def plain(value: Any) -> Any:
+    """NumPy and JAX arrays, tuples, ranges and paths as the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def object_table(name: str, block: Any, sample_time: float | None) -> dict[str, Any]:
+    """The table for a block of the user's own, or for a python-control or SciPy system."""
+    from jbeam.controllers.base import AbstractController
+    from jbeam.filters import AbstractFilter
+    from jbeam.plants.base import AbstractPlant
+    from jbeam.scenario import systems
+
+    base = {"plant": AbstractPlant, "filter": AbstractFilter, "controller": AbstractController}
+    if name in base and isinstance(block, base[name]):
+        fields = {
+            field.name: plain(getattr(block, field.name)) for field in dataclasses.fields(block)
+        }
+        numbers = {key: value for key, value in fields.items() if type(value) in (int, float)}
+        return {**numbers, "kind": "python", "name": type(block).__name__, "block": block}
+    if name in ("plant", "controller") and systems.is_system(block):
+        return systems.system_table(name, block, sample_time)
+    wanted = f" or an instance of a subclass of jbeam.{base[name].__name__}" if name in base else ""
+    raise InputError(f"{name} must be a table{wanted}, but got a {type(block).__name__}.")

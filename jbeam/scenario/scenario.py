@@ -1,0 +1,180 @@
+"""A validated scenario: change it, print it, save it and build its loop."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from jbeam.errors import InputError, JbeamWarning
+from jbeam.scenario import checks, messages
+from jbeam.scenario.custom import Custom
+from jbeam.scenario.fields import About, NamesFile
+from jbeam.scenario.objects import object_table, plain
+from jbeam.scenario.schema import DEFAULT_KINDS, Schema, marker, table_class, table_kinds
+from jbeam.settings import Setting, declared_settings
+
+if TYPE_CHECKING:
+    from jbeam.loop import Loop
+
+
+class Scenario:
+    """The immutable description of one run. Get one from `jbeam.load`."""
+
+    def __init__(self, data: Mapping[str, Any], source: str = "scenario") -> None:
+        self.source = source
+        data = dict(data)
+        for name, kind in DEFAULT_KINDS.items():
+            if isinstance(data.get(name), dict):
+                data[name] = {"kind": kind, **data[name]}
+        try:
+            self.tables = Schema.model_validate(data)
+            problems = checks.problems(self.tables)
+        except ValidationError as error:
+            problems = messages.explain(error, data)
+        if problems:
+            raise InputError("\n".join(f"{source}: {problem}" for problem in problems))
+        for doubt in checks.doubts(self.tables):
+            warnings.warn(f"{source}: {doubt}", JbeamWarning, stacklevel=2)
+
+    def __getitem__(self, key: str) -> Any:
+        """The value at a dotted key, such as "controller.delay". It is None if left unset."""
+        table, _, name = key.rpartition(".")
+        owner = getattr(self.tables, table, None) if table else self.tables
+        if self._field(key) is None and name not in getattr(owner, "numbers", ()):
+            raise InputError(f"{self.source}: {messages.unknown_key(key, self.to_dict())}")
+        return getattr(owner, name, None)
+
+    def set(self, values: Mapping[str, Any]) -> "Scenario":
+        """A copy with other values at dotted keys. None restores a key's default.
+
+        "plant", "filter" and "controller" also take an object: your own block, or a
+        python-control or SciPy system.
+        """
+        data = self.to_dict()
+        for name, table in self._custom_tables().items():
+            data[name]["block"] = table.block
+        return Scenario(overlay(data, values, Path.cwd()), self.source)
+
+    def build(self) -> "Loop":
+        """The loop, for your own `jit`, `vmap` and `grad`.
+
+        This turns on JAX's 64-bit mode for the process, because transformations run outside any
+        scope that jbeam could set. `simulate` and the other verbs leave that mode alone.
+        """
+        import jax
+
+        from jbeam.scenario.build import build
+
+        jax.config.update("jax_enable_x64", True)
+        return build(self)
+
+    def settings(self) -> dict[str, Setting]:
+        """The keys that can be tuned or differentiated, with their declarations."""
+        keys = [
+            f"{name}.{key}"
+            for name, table in self.tables
+            if table_kinds(name)
+            for key, _ in table or ()
+        ]
+        found = {key: setting for key in keys if (setting := marker(self._field(key), Setting))}
+        for name, table in self._custom_tables().items():
+            found |= {f"{name}.{key}": item for key, item in declared_settings(table.block).items()}
+        return found
+
+    def unit(self, key: str) -> str:
+        about = marker(self._field(key), About)
+        return about.unit if about else ""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key that has a value, as nested dictionaries."""
+        return self.tables.model_dump(exclude_none=True)
+
+    def to_toml(self, folder: Path | None = None) -> str:
+        """The complete scenario. Its paths are absolute, or relative to `folder`."""
+        data = self.to_dict()
+        if folder is not None:
+            data = _map_paths(data, functools.partial(_relative, folder=folder))
+        for name, table in data.items():
+            if isinstance(table, dict) and "kind" in table:
+                data[name] = {"kind": table["kind"], **table}
+        return tomli_w.dumps({name: table for name, table in data.items() if table != {}})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return self.to_toml()
+
+    def _field(self, key: str) -> Any:
+        table, _, name = key.rpartition(".")
+        if not table:
+            return Schema.model_fields.get(name)
+        owner = table_class(table, {"kind": getattr(getattr(self.tables, table, None), "kind", "")})
+        return owner.model_fields.get(name) if owner else None
+
+    def _custom_tables(self) -> dict[str, Custom]:
+        return {name: table for name, table in self.tables if isinstance(table, Custom)}
+
+
+def overlay(data: Mapping[str, Any], values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Lay values, dotted or nested, over a scenario's data. A new kind replaces its table.
+
+    Paths in the result are absolute; relative ones are taken from `folder`.
+    """
+    merged = dict(data)
+    for name, change in _nested(values).items():
+        if name in DEFAULT_KINDS and not isinstance(change, dict | str | float | int | list | None):
+            change = object_table(name, change, merged.get("sample_time"))
+            merged.pop(name, None)
+        old = merged.get(name)
+        if isinstance(old, dict) and isinstance(change, dict):
+            kind = old.get("kind", DEFAULT_KINDS.get(name))
+            change = old | change if change.get("kind", kind) == kind else change
+        if isinstance(change, dict):
+            change = {key: value for key, value in change.items() if value is not None}
+        merged[name] = change
+    merged = {name: value for name, value in merged.items() if value is not None}
+    return _map_paths(merged, functools.partial(_absolute, folder=folder))
+
+
+def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    nested: dict[str, Any] = {}
+    for key, value in values.items():
+        table, dot, name = key.partition(".")
+        if not dot:
+            nested[key] = plain(value)
+        elif not table_kinds(table):
+            nested[key] = plain(value)  # Validation names it as an unknown key.
+        elif isinstance(nested.setdefault(table, {}), dict):
+            nested[table][name] = plain(value)
+        else:
+            raise InputError(f"{table} and {key} are both given. Set the one, then the other.")
+    return nested
+
+
+def _map_paths(data: dict[str, Any], convert: Callable[[str], str]) -> dict[str, Any]:
+    mapped = dict(data)
+    for name, table in data.items():
+        if isinstance(table, dict) and (owner := table_class(name, table)):
+            for key, value in table.items():
+                names_file = marker(owner.model_fields.get(key), NamesFile)
+                if names_file and names_file.matches(value):
+                    mapped[name] = mapped[name] | {key: convert(value)}
+    return mapped
+
+
+def _absolute(path: str, folder: Path) -> str:
+    # Scenarios travel between systems, so a backslash is taken as a separator everywhere.
+    return str(folder.absolute() / os.path.expanduser(path.replace("\\", "/")))  # noqa: PTH111
+
+
+def _relative(path: str, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
+    except ValueError:  # On another drive.
+        return path

@@ -1,0 +1,1 @@
+"""What users do with a scenario: simulate, sweep, tune, inspect and study its sensitivity."""
