@@ -1,0 +1,109 @@
+"""Runs independent tasks here, on an executor or on a Dask cluster."""
+
+import concurrent.futures
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any, TypeVar
+
+from jbeam.errors import InputError, import_extra
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+ExecutorLike = Any
+"""None for this process, a Dask scheduler's address, a Dask client or any executor."""
+
+_CONNECT_SECONDS = 5
+_POLL_SECONDS = 1.0  # between looks at the number of workers, which may grow
+_TASKS_A_WORKER = 2  # one that runs and one that waits
+
+
+def map_tasks(
+    function: Callable[[T], R], tasks: Iterable[T], executor: ExecutorLike = None
+) -> Generator[tuple[int, R], None, None]:
+    """The index and the result of each task, in order of completion.
+
+    Tasks are taken from `tasks` only as workers come free. An error in one is raised here, and
+    that, Ctrl-C or closing the generator cancels the rest. Dask repeats a lost worker's tasks.
+    """
+    if executor is None:
+        yield from enumerate(map(function, tasks))
+        return
+    waiting = enumerate(tasks)
+    running: dict[concurrent.futures.Future[R], int] = {}
+    with connect(executor) as connected:
+        pool = connected.get_executor(pure=False) if _is_client(connected) else connected
+        try:
+            while True:
+                room = _TASKS_A_WORKER * count_workers(connected) - len(running)
+                for index, task in itertools.islice(waiting, max(room, 0)):
+                    running[pool.submit(function, task)] = index
+                if not running:
+                    return
+                finished, _ = concurrent.futures.wait(running, _POLL_SECONDS, "FIRST_COMPLETED")
+                # Not `finished` alone: `wait` overlooks a future that was cancelled unstarted.
+                for future in finished | {future for future in running if future.cancelled()}:
+                    yield running.pop(future), _result(future)
+        finally:
+            for future in running:
+                future.cancel()
+
+
+@contextlib.contextmanager
+def connect(executor: ExecutorLike) -> Iterator[ExecutorLike]:
+    """A Dask client for an address, closed afterwards. Anything else is checked and passed on."""
+    if not isinstance(executor, str):
+        _check(executor)
+        yield executor
+        return
+    distributed = import_extra("distributed", "dask")
+    try:
+        if not executor.strip():
+            raise ValueError("the address is empty")
+        client = distributed.Client(executor, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, OverflowError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {executor!r} ({error}). Give the address that "
+            "`dask scheduler` prints, such as tcp://127.0.0.1:8786."
+        ) from None
+    with client:
+        yield client
+
+
+def count_workers(executor: ExecutorLike) -> int:
+    """How many tasks a connected executor runs at once, as far as it tells."""
+    if executor is None:
+        return 1
+    if not _is_client(executor):
+        return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    try:
+        return max(1, sum(executor.nthreads().values()))
+    except (OSError, RuntimeError) as error:
+        raise ConnectionError(f"The Dask scheduler no longer answers ({error}).") from None
+
+
+def _is_client(executor: ExecutorLike) -> bool:
+    return hasattr(executor, "get_executor")
+
+
+def _check(executor: ExecutorLike) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            "executor must be a Dask scheduler's address, a Dask client or a "
+            f"concurrent.futures executor, but got a {type(executor).__name__}."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "This executor starts its workers by fork, after which JAX hangs. Make it with "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
+
+
+def _result(future: "concurrent.futures.Future[R]") -> R:
+    try:
+        return future.result()
+    except concurrent.futures.CancelledError:
+        raise ConnectionError("The scheduler or the executor cancelled a task.") from None
