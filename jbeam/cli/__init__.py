@@ -1,0 +1,86 @@
+"""The `jbeam` command. `main` turns every way that it can end into an exit status."""
+
+import contextlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jbeam.errors import InputError, JbeamWarning
+
+_DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the process's own, and return its exit status."""
+    _tolerate_any_encoding()
+    try:
+        with _plain_warnings():
+            status = _run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        status = _INTERRUPTED
+    except BrokenPipeError:
+        discard_output()
+        status = _DONE
+    except Exception as error:
+        if os.environ.get("JBEAM_DEBUG", "0") not in ("", "0"):
+            raise
+        print(f"error: {_explain(error)}", file=sys.stderr)
+        status = _BAD_INPUT if isinstance(error, InputError) else _FAILED
+    if status == _INTERRUPTED:
+        print("Interrupted.", file=sys.stderr)
+    return status
+
+
+def discard_output() -> None:
+    """Drop what is left of standard output, once its reader (such as `head`) has gone."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    from jbeam.cli.app import app
+    from jbeam.cli.cache import use_compilation_cache
+
+    if arguments is None:  # A caller in Python keeps its own JAX set-up.
+        use_compilation_cache()
+    try:
+        app(arguments, prog_name="jbeam")
+    except SystemExit as stop:
+        return int(stop.code or _DONE)
+    return _DONE
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Shorten the run or use a smaller model."
+    text = str(error).strip().partition("\n")[0]
+    if isinstance(error, OSError):
+        return text
+    return f"{type(error).__name__}: {text} (set JBEAM_DEBUG=1 for the traceback)"
+
+
+def _tolerate_any_encoding() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Each warning once, as one line on standard error."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JbeamWarning)
+        warnings.showwarning = show
+        yield

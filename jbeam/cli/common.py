@@ -1,0 +1,214 @@
+"""What the commands share: their options, loading, progress and output. It never imports JAX.
+
+A command goes in this order, so that bad input is refused before the slow imports:
+
+    loaded = load_scenario(scenario, settings)
+    output = Output(out, overwrite, as_json, default="simulate")
+    from jbeam.studies... import study
+    with progress_bar("Working") as progress:
+        result = study(loaded, progress=progress)
+    output.deliver(result)
+"""
+
+import contextlib
+import itertools
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jbeam.cli import discard_output
+from jbeam.cli.values import decimal_comma_hint, parse_settings
+from jbeam.errors import InputError
+from jbeam.studies.progress import Progress
+
+if TYPE_CHECKING:
+    from jbeam.scenario.scenario import Scenario
+    from jbeam.studies.result import Result
+
+_RESULTS = Path("results")
+
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO",
+        help="A TOML file, or displacement, acceleration-lowpass or acceleration-estimator.",
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key: a number, text, a list a,b or none to unset it. Repeatable.",
+    ),
+]
+VaryOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--vary",
+        metavar="KEY=VALUES",
+        help="Values of a key, as a,b,c or low:high:count[:log]. Repeat it for a grid.",
+    ),
+]
+OutOption = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="The folder for data and figures.")
+]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace a result that --out already holds.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and no tables.")]
+
+
+def load_scenario(scenario: str, settings: list[str] | None) -> "Scenario":
+    """The validated scenario, with the changes of `--set`."""
+    from jbeam.scenario.loading import load
+
+    values = parse_settings(settings or ())
+    try:
+        return load(scenario, values)
+    except InputError as error:
+        blamed = [text for text in settings or () if text.partition("=")[0].strip() in str(error)]
+        hints = filter(None, map(decimal_comma_hint, blamed))
+        raise InputError("\n".join([str(error), *hints])) from None
+
+
+def parse_vary(axes: list[str] | None) -> dict[str, Any]:
+    """The values of each key of `--vary`."""
+    from jbeam.studies.grid import parse_axis
+
+    vary: dict[str, Any] = {}
+    for key, values in map(parse_axis, axes or ()):
+        if key in vary:
+            raise InputError(f"--vary {key} is given twice. List all its values in one --vary.")
+        vary[key] = values
+    return vary
+
+
+def note(text: str) -> None:
+    """Tell the user something on standard error, which leaves the result alone on the output."""
+    print(text, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Progress]:
+    """A bar on standard error. Where that is no terminal, it is a line at each tenth."""
+    if not sys.stderr.isatty():
+        yield _progress_lines(description)
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    console = Console(stderr=True)
+    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _progress_lines(description: str) -> Progress:
+    reported = {0}
+
+    def report(done: int, total: int) -> None:
+        tenth = 10 * done // max(total, 1)
+        if tenth not in reported:
+            reported.add(tenth)
+            note(f"{description}: {done / total:.0%}")
+
+    return report
+
+
+def print_text(text: str) -> None:
+    """Write to standard output. A reader that has gone away is no error."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        discard_output()
+
+
+def print_result(result: "Result", as_json: bool) -> None:
+    if as_json:
+        print_text(result.to_json())
+        return
+    from rich.console import Console
+
+    console = Console(highlight=False, emoji=False)
+    with console.capture() as capture:
+        console.print(result, crop=False)
+    print_text("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+class Output:
+    """Where a result goes. Make it before the work starts: it refuses a folder that will not do.
+
+    Without `out`, files go to a fresh folder results/`default`, unless JSON is asked for and
+    `always_saves` is not set.
+    """
+
+    def __init__(
+        self,
+        out: Path | None,
+        overwrite: bool,
+        as_json: bool,
+        default: str,
+        always_saves: bool = False,
+    ) -> None:
+        self.out = out and Path(os.path.expanduser(out))  # noqa: PTH111 (this one never raises)
+        self.overwrite, self.as_json, self.default = overwrite, as_json, default
+        self.saves = out is not None or always_saves or not as_json
+        if self.saves:
+            check_writable(self.out or _RESULTS)
+        if self.out and not overwrite and any(self.out.glob("*.nc")):
+            raise InputError(
+                f"{self.out} already holds a result. Choose another --out, or add --overwrite."
+            )
+
+    def deliver(self, result: "Result") -> Path | None:
+        """Print the result, then save it. Returns the folder, if there is one."""
+        print_result(result, self.as_json)
+        if not self.saves:
+            return None
+        folder = self.out or _fresh_folder(self.default)
+        files = result.save(folder, overwrite=self.overwrite)
+        note(f"Saved in {folder}: {', '.join(file.name for file in files)}")
+        return folder
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that files cannot be made in. This leaves nothing behind."""
+    try:
+        nearest = next(path for path in (folder, *folder.parents) if _is_there(path))
+        with tempfile.TemporaryDirectory(dir=nearest):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+        ) from None
+
+
+def _is_there(path: Path) -> bool:
+    try:
+        path.lstat()
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _fresh_folder(name: str) -> Path:
+    _RESULTS.mkdir(exist_ok=True)
+    for number in itertools.count(1):
+        folder = _RESULTS / (name if number == 1 else f"{name}-{number}")
+        # Making the folder claims it, also against a command that runs at the same time.
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder

@@ -1,0 +1,54 @@
+"""Reads the text of `--set KEY=VALUE`."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from jbeam.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_TWO_DIGIT_GROUPS = re.compile(r"[+-]?(\d+),(\d+)([eE][+-]?\d+)?")
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """The value of each key. Of a key given twice, the later value holds."""
+    values = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals and text):
+            raise InputError(
+                f"--set {setting}: write KEY=VALUE with no spaces, as in --set controller.delay=4. "
+                "The value none unsets a key."
+            )
+        digits = _TWO_DIGIT_GROUPS.fullmatch(text)
+        # No list that a key takes starts with a bare 0 or has a number with a leading 0.
+        if digits and (digits[1] == "0" or re.match(r"0\d", digits[2])):
+            raise InputError(f"{decimal_comma_hint(setting)} A list goes in brackets: [a,b].")
+        values[key] = None if text.lower() == "none" else _value(text)
+    return values
+
+
+def decimal_comma_hint(setting: str) -> str | None:
+    """Advice for a setting whose list of two numbers may be one number with a decimal comma."""
+    text = setting.partition("=")[2].strip()
+    if not _TWO_DIGIT_GROUPS.fullmatch(text):
+        return None
+    return (
+        f"--set {setting}: a comma separates the items of a list. "
+        f"For a decimal, write a point: {text.replace(',', '.')}."
+    )
+
+
+def _value(text: str) -> Any:
+    for candidate in (text, f"[{text}]"):
+        try:
+            return tomllib.loads(f"value = {candidate}")["value"]
+        except (ValueError, RecursionError):
+            continue
+    # TOML has no .5 or 5., but people type them.
+    items = [item.strip() for item in text.removeprefix("[").removesuffix("]").split(",")]
+    if not all(_NUMBER.fullmatch(item) for item in items):
+        return text
+    numbers = [float(item) for item in items]
+    return numbers if len(numbers) > 1 or text.startswith("[") else numbers[0]

@@ -1,0 +1,1 @@
+"""Figures. Each function takes a result's dataset and returns Matplotlib figures."""
