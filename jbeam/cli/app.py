@@ -1,4 +1,4 @@
-"""The list of commands. Each imports JAX inside its function, once its input is known to be good."""
+"""The list of commands. Each imports JAX inside its function, once its input has been checked."""
 
 from typing import Annotated
 

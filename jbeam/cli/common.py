@@ -79,14 +79,9 @@ def load_scenario(scenario: str, settings: list[str] | None) -> "Scenario":
 
 def parse_vary(axes: list[str] | None) -> dict[str, Any]:
     """The values of each key of `--vary`."""
-    from jbeam.studies.grid import parse_axis
+    from jbeam.studies.grid import parse_axes
 
-    vary: dict[str, Any] = {}
-    for key, values in map(parse_axis, axes or ()):
-        if key in vary:
-            raise InputError(f"--vary {key} is given twice. List all its values in one --vary.")
-        vary[key] = values
-    return vary
+    return parse_axes(axes or ())
 
 
 def note(text: str) -> None:

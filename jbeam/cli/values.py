@@ -1,13 +1,11 @@
 """Reads the text of `--set KEY=VALUE`."""
 
 import re
-import tomllib
 from collections.abc import Iterable
 from typing import Any
 
 from jbeam.errors import InputError
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _TWO_DIGIT_GROUPS = re.compile(r"[+-]?(\d+),(\d+)([eE][+-]?\d+)?")
 
 
@@ -41,14 +39,11 @@ def decimal_comma_hint(setting: str) -> str | None:
 
 
 def _value(text: str) -> Any:
+    from jbeam.studies.grid import parse_value
+
     for candidate in (text, f"[{text}]"):
-        try:
-            return tomllib.loads(f"value = {candidate}")["value"]
-        except (ValueError, RecursionError):
-            continue
-    # TOML has no .5 or 5., but people type them.
-    items = [item.strip() for item in text.removeprefix("[").removesuffix("]").split(",")]
-    if not all(_NUMBER.fullmatch(item) for item in items):
-        return text
-    numbers = [float(item) for item in items]
-    return numbers if len(numbers) > 1 or text.startswith("[") else numbers[0]
+        if (value := parse_value(candidate)) != candidate:
+            return value
+    # TOML has no .5 or 5., but people type them in lists too.
+    items = [parse_value(item) for item in text.strip("[]").split(",")]
+    return text if any(isinstance(item, str) for item in items) else items
