@@ -21,7 +21,6 @@ from jbeam.plants.base import (
     AbstractPlant,
     AbstractSampledPlant,
     AbstractStructure,
-    Motion,
     realise,
 )
 from jbeam.plants.interval import count_outputs, sample_by_solver
@@ -106,13 +105,14 @@ class State(NamedTuple):
 class Sample(NamedTuple):
     """What happened in one sample interval."""
 
+    k: Int[Array, ""]
     disturbance: Float[Array, ""]
     measurement: Float[Array, " outputs"]
     error: Float[Array, " outputs"]
     applied: Float[Array, " inputs"]
     saturated: Bool[Array, ""]
-    motion: Motion
-    judged: Float[Array, " judged"]
+    interval: Any
+    """The plant's record, from which it gives the motion between samples."""
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
@@ -159,8 +159,7 @@ class Stepper:
         d = self.read_disturbance @ w
         sampled = self.plant.measure(state.plant, state.applied, w)
         sensor, measurement = loop.sensor.step(state.sensor, sampled, k)
-        tracking_error = self._reference(k, 1)[0] - measurement
-        filter_state, error = loop.filter.step(state.filter, tracking_error)
+        filter_state, error = loop.filter.step(state.filter, self._reference(k, 1)[0] - measurement)
 
         controller, applied, saturated = None, state.applied, jnp.asarray(False)
         if self.controlled:
@@ -171,14 +170,19 @@ class Stepper:
             applied = jnp.where(active, loop.actuator(command), 0)
             saturated = active & jnp.any(applied != command)
 
-        plant, motion = self.plant.step(state.plant, applied, w)
-        judged = tracking_error
-        if not loop.judges_measurement:
-            judged = (motion.displacement - self._reference(k, len(motion.displacement))).ravel()
+        plant, interval = self.plant.step(state.plant, applied, w)
         return (
             State(k + 1, disturbance, plant, sensor, filter_state, controller, applied),
-            Sample(d, measurement, error, applied, saturated, motion, judged),
+            Sample(k, d, measurement, error, applied, saturated, interval),
         )
+
+    def judged(self, sample: Sample, between: bool = True) -> Float[Array, " judged"]:
+        """The signal that attenuation is judged on, over the interval or only at its start."""
+        if self.loop.judges_measurement:
+            values = sample.measurement[None]
+        else:
+            values = self.plant.motion(sample.interval, between).displacement
+        return (values - self._reference(sample.k, len(values))).ravel()
 
     def pulse_response(self, samples: int) -> Float[Array, "samples outputs inputs"]:
         """z after a unit pulse in each input at k = 0, with no disturbance, noise or bias."""

@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     loss: Float[Array, ""]
     """A smooth stand-in for −`second_half_db`."""
     settling_time: Float[Array, ""]
-    """Seconds from `start` until attenuation stays within 3 dB of its final value."""
+    """Seconds from `start` until attenuation at the samples stays within 3 dB of its final value."""
     saturated_share: Float[Array, ""]
     """Of the samples from `start` on."""
     input_rms: Float[Array, ""]
@@ -76,7 +76,7 @@ def summarise(loop: Loop, free: Response, controlled: Response) -> Summary:
     settling_time, settled = _settling(loop, envelope)
     rounding_db = -20 * math.log10(_ROUNDING_MARGIN * jnp.finfo(final.dtype).eps)
     # A sum keeps a NaN on every backend. A maximum may drop it.
-    finite = jnp.isfinite(controlled.segments.mean_square.sum() + free.segments.mean_square.sum())
+    finite = jnp.isfinite(controlled.second_half.mean_square + free.second_half.mean_square)
     conditions = {
         Status.FAILED: ~finite,
         Status.AMPLIFIED: final < _AMPLIFIED_DB,
@@ -100,8 +100,7 @@ def summarise(loop: Loop, free: Response, controlled: Response) -> Summary:
 
 def _soft_peak_loss(free: Response, controlled: Response) -> Array:
     """A soft maximum of the segments' peaks over the second half, against the open loop, in dB."""
-    peaks = _decibels(controlled.segments, rms=False)
-    late = peaks[len(peaks) // 2 :] / _SOFTNESS_DB
+    late = _decibels(Level(controlled.late_peaks, controlled.late_peaks), rms=False) / _SOFTNESS_DB
     soft = _SOFTNESS_DB * (jax.nn.logsumexp(late) - math.log(len(late)))
     return soft - _decibels(free.second_half, rms=False)
 

@@ -1,5 +1,6 @@
 """Scans of the loop's step: one that keeps every sample, and one that keeps running totals."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> t
         theta = loop.controller.coefficients(state.controller) if controlled else jnp.zeros(0)
         state, sample = stepper.step(state)
         signals = sample.disturbance, sample.measurement, sample.error, sample.applied
-        return state, Trace(*signals, theta, *sample.motion)
+        return state, Trace(*signals, theta, *stepper.plant.motion(sample.interval))
 
     return _scan(step, stepper.init(), loop.steps)
 
@@ -61,6 +62,9 @@ class Response(NamedTuple):
     window: Level
     second_half: Level
     segments: Level
+    """At the samples only."""
+    late_peaks: Float[Array, " late_segments"]
+    """Of the segments in the second half."""
     input_mean_square: Float[Array, ""]
     """Over the second half."""
     saturated_share: Float[Array, ""]
@@ -71,6 +75,12 @@ def segment_steps(loop: Loop) -> int:
     return max(loop.window_steps // _SEGMENTS_A_WINDOW, math.ceil(loop.steps / _MAX_SEGMENTS), 1)
 
 
+def _add(level: Level, judged: Array, counts: Array) -> Level:
+    # Totals stay elementwise until a segment ends: a reduction at every sample is slow.
+    size = jnp.where(counts, jnp.abs(judged), 0)
+    return Level(jnp.where(size > level.peak, size, level.peak), level.mean_square + size**2)
+
+
 def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Response:
     """Scan the run in segments.
 
@@ -79,51 +89,54 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
     """
     stepper = Stepper(loop, plant, controlled)
     length, steps = segment_steps(loop), loop.steps
-    # The spans are the window, the second half and the segment itself.
-    firsts = jnp.array([steps - loop.window_steps, steps // 2, 0])
+    window_start, half_start = steps - loop.window_steps, steps // 2
 
     def step(carry: tuple[State, Any], _: None) -> tuple[tuple[State, Any], None]:
-        state, (peaks, squares, effort, saturated) = carry
-        counts = (state.k >= firsts) & (state.k < steps)
+        state, (window, half, sampled, effort, saturated) = carry
         state, sample = stepper.step(state)
-        # Totals stay elementwise here: a reduction at every sample is slow.
-        judged = jnp.where(counts[:, None], sample.judged, 0)
-        return (
-            state,
-            (
-                jnp.maximum(peaks, jnp.abs(judged)),
-                squares + judged**2,
-                effort + jnp.where(counts[1], sample.applied, 0) ** 2,
-                saturated + (sample.saturated & counts[2]).astype(saturated.dtype),
-            ),
-        ), None
-
-    @jax.checkpoint
-    def segment(state: State, _: None) -> tuple[State, tuple[Array, ...]]:
-        judged = jax.eval_shape(stepper.step, state)[1].judged
-        zeros = jnp.zeros((len(firsts), *judged.shape), judged.dtype)
-        totals = zeros, zeros, jnp.zeros_like(state.applied), zeros[0, 0]
-        (state, (peaks, squares, effort, saturated)), _ = lax.scan(
-            step, (state, totals), length=length
+        running = sample.k < steps
+        in_window, in_half = (
+            running & (sample.k >= window_start),
+            running & (sample.k >= half_start),
         )
-        return state, (peaks.max(axis=1), squares.mean(axis=1), effort.mean(), saturated)
 
+        def add_interval() -> tuple[Level, Level]:
+            judged = stepper.judged(sample)
+            return _add(window, judged, in_window), _add(half, judged, in_half)
+
+        window, half = lax.cond(in_window | in_half, add_interval, lambda: (window, half))
+        sampled = _add(sampled, stepper.judged(sample, between=False), running)
+        effort += jnp.where(in_half, sample.applied, 0) ** 2
+        saturated += (sample.saturated & running).astype(saturated.dtype)
+        return (state, (window, half, sampled, effort, saturated)), None
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def segment(state: State, _: None) -> tuple[State, Any]:
+        levels = [Level(zeros, zeros) for zeros in (between, between, at_samples)]
+        totals = *levels, jnp.zeros_like(state.applied), jnp.zeros((), stepper.dtype)
+        (state, (*levels, effort, saturated)), _ = lax.scan(step, (state, totals), length=length)
+        levels = [Level(level.peak.max(), level.mean_square.mean()) for level in levels]
+        return state, (*levels, effort.mean(), saturated)
+
+    initial = stepper.init()
+    _, blank = jax.eval_shape(stepper.step, initial)
+    between, at_samples = (
+        jnp.zeros_like(jax.eval_shape(functools.partial(stepper.judged, between=flag), blank))
+        for flag in (True, False)
+    )
     count = math.ceil(steps / length)
-    state, (peaks, squares, effort, saturated) = _scan(segment, stepper.init(), count)
-    lengths = jnp.minimum(length, steps - length * jnp.arange(count)).astype(peaks.dtype)
-    half = steps - steps // 2
-    active = jnp.maximum(steps - stepper.first_active, 1).astype(peaks.dtype)
+    state, (window, half, sampled, effort, saturated) = _scan(segment, initial, count)
+    lengths = jnp.minimum(length, steps - length * jnp.arange(count)).astype(stepper.dtype)
+    active = jnp.maximum(steps - stepper.first_active, 1).astype(stepper.dtype)
+    imprecise = stepper.loop.controller.lost_precision(state.controller) if controlled else False
     return Response(
-        window=Level(peaks[:, 0].max(), squares[:, 0].sum() / loop.window_steps),
-        second_half=Level(peaks[:, 1].max(), squares[:, 1].sum() / half),
-        segments=Level(peaks[:, 2], squares[:, 2] / lengths),
-        input_mean_square=effort.sum() / half,
+        window=Level(window.peak.max(), window.mean_square.sum() / loop.window_steps),
+        second_half=Level(half.peak.max(), half.mean_square.sum() / (steps - half_start)),
+        segments=Level(sampled.peak, sampled.mean_square / lengths),
+        late_peaks=half.peak[half_start // length :],
+        input_mean_square=effort.sum() / (steps - half_start),
         saturated_share=saturated.sum() / active,
-        lost_precision=(
-            stepper.loop.controller.lost_precision(state.controller)
-            if controlled
-            else jnp.asarray(False)
-        ),
+        lost_precision=jnp.asarray(imprecise),
     )
 
 

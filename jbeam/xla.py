@@ -18,7 +18,12 @@ from jax.experimental.xla_metadata import set_xla_metadata
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # A kernel cannot hold these fusions.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It slows short inner products.
+    "xla_backend_optimization_level": 2,  # Level 3 unrolls short loops instead of vectorising.
+}
 _UNSUPPORTED = ("callback", "debug_", "scatter", "sort", "fft", "custom_linear_solve", "ffi_call")
 _LAPACK = ("lu", "cholesky", "eig", "eigh", "svd", "qr", "geqrf", "triangular_solve")
 _kernels_allowed = contextvars.ContextVar("kernels_allowed", default=False)

@@ -60,18 +60,24 @@ def _factored(array: Array) -> bool:
 def _update_covariance(
     theta: Array, covariance: Array, observations: Sequence[Observation], symmetric: bool
 ) -> tuple[Array, Array]:
-    # Each gain is corrected for the earlier ones, so P is rewritten once, not once a row.
-    gains: list[tuple[Array, Array]] = []
-    for row, offset, weight in observations:
-        gain = row @ covariance
-        for earlier, scale in gains:
-            gain -= earlier * (scale * (earlier @ row))
-        scale = weight / (1 + weight * (gain @ row))
-        theta -= gain * (scale * (offset + row @ theta))
-        gains.append((gain, scale))
-    for gain, scale in gains:
+    # Every inner product comes from one stack, and each gain is corrected for the earlier ones.
+    # So P is rewritten once a sample, not once a row.
+    gains = [row @ covariance for row, _, _ in observations]
+    stack = jnp.stack([*gains, theta])
+    products = [list(stack @ row) for row, _, _ in observations]
+    for i, (_, offset, weight) in enumerate(observations):
+        gain, later = gains[i], range(i + 1, len(gains))
+        scale = weight / (1 + weight * products[i][i])
+        move = scale * (offset + products[i][-1])
+        theta -= move * gain
         # Forgetting would amplify the rounding asymmetry of the faster product.
         covariance -= jnp.outer(gain, gain) * scale if symmetric else jnp.outer(gain * scale, gain)
+        for j in later:
+            overlap = scale * products[j][i]
+            gains[j] -= overlap * gain
+            products[j][-1] -= move * products[j][i]
+            for m in later:
+                products[m][j] -= overlap * products[m][i]
     return theta, covariance
 
 

@@ -66,13 +66,13 @@ class RCAC(AbstractController):
     def step(self, state: RCACState, signals: Signals) -> tuple[RCACState, Array]:
         outputs, inputs = state.numerator.shape
         width = inputs + outputs
-        history = jnp.concatenate([signals.applied, state.history])
-        regressor = history[: self.order * width]
+        regressor = jnp.concatenate([signals.applied, state.history[: self.order * width - inputs]])
         command = state.estimate.theta.reshape(inputs, -1) @ regressor
 
         # (u, z, φ) of `lag` samples ago. The target model takes them as zero before `start`.
         lag = self.delay + target_model.RELATIVE_DEGREE
-        past = lax.dynamic_slice(history, ((lag - 1) * width,), ((self.order + 1) * width,))
+        first = (lag - 1) * width - inputs
+        past = lax.dynamic_slice(state.history, (first,), ((self.order + 1) * width,))
         resonators, filtered = target_model.step(
             state.resonators, jnp.where(state.age >= lag, past, 0)
         )
@@ -91,7 +91,7 @@ class RCAC(AbstractController):
             return least_squares.update(estimate, observations, self.forgetting)
 
         return RCACState(
-            history=jnp.concatenate([signals.error, history[:-width]]),
+            history=jnp.concatenate([signals.error, signals.applied, state.history[:-width]]),
             age=state.age + signals.active.astype(state.age.dtype),
             numerator=state.numerator,
             resonators=resonators,

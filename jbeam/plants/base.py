@@ -85,5 +85,9 @@ class AbstractSampledPlant(eqx.Module):
         """What reaches the sampler while `u` is held."""
 
     @abc.abstractmethod
-    def step(self, state: Any, u: Array, w: Array) -> tuple[Any, Motion]:
-        """Hold `u` for one sample."""
+    def step(self, state: Any, u: Array, w: Array) -> tuple[Any, Any]:
+        """Hold `u` for one sample. Gives the next state and a record of the interval."""
+
+    @abc.abstractmethod
+    def motion(self, interval: Any, between: bool = True) -> Motion:
+        """The motion in a recorded interval: at every substep, or only at its start."""

@@ -49,7 +49,7 @@ class SolvedPlant(AbstractSampledPlant):
             return self.analogue_filter[2] @ state.analogue
         return self._sensed((state, jnp.concatenate([u, w])))
 
-    def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, Motion]:
+    def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, Joint]:
         term = diffrax.ODETerm(self._vector_field)
         dt = jnp.asarray(self.sample_time / SUBSTEPS / self.steps, u.dtype)
         zero = jnp.zeros_like(dt)
@@ -66,7 +66,12 @@ class SolvedPlant(AbstractSampledPlant):
 
         memory = self.solver.init(term, zero, dt, joint, None)
         ((state, _), _), between = lax.scan(substep, (joint, memory), length=SUBSTEPS)
-        return state, jax.vmap(self._motion)(between)
+        return state, between
+
+    def motion(self, interval: Joint, between: bool = True) -> Motion:
+        return jax.vmap(self._motion)(
+            interval if between else jax.tree.map(lambda x: x[:1], interval)
+        )
 
     def _arguments(self, joint: Joint) -> tuple[Array, Array, Array]:
         inputs = self.drive.mixing @ joint[1]

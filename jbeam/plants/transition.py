@@ -152,12 +152,13 @@ class SampledLinearPlant(AbstractSampledPlant):
     def measure(self, state: PlantState, u: Array, w: Array) -> Array:
         return self.measured @ state.joined(u, w)
 
-    def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, Motion]:
-        joined = state.joined(u, w)
-        motion = Motion(self.displacement, self.acceleration)
-        return (
-            self.transition(state, jnp.concatenate([u, w])),
-            jax.tree.map(lambda rows: jnp.tensordot(joined, rows, 1), motion),
+    def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, Array]:
+        return self.transition(state, jnp.concatenate([u, w])), state.joined(u, w)
+
+    def motion(self, interval: Array, between: bool = True) -> Motion:
+        return jax.tree.map(
+            lambda rows: jnp.tensordot(interval, rows if between else rows[:, :1], 1),
+            Motion(self.displacement, self.acceleration),
         )
 
 
