@@ -1,14 +1,23 @@
 """What every study returns: labelled data that prints, plots and saves itself."""
 
+import abc
+import html
+import io
 import json
 import math
 import os
+import tomllib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
+import jbeam
+from jbeam.errors import InputError
+from jbeam.io import formats, store
+from jbeam.io.variables import blaming_the_file
 from jbeam.scenario.scenario import Scenario
 from jbeam.status import Status
 from jbeam.version import FORMAT_VERSION, VERSION
@@ -18,6 +27,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 UNITS = {"settling_time": "s", "input_rms": "N"}
+_CLASSES: dict[str, type["Result"]] = {}
 
 
 def summary_variables(summary: Any, dims: tuple[str, ...]) -> dict[str, xr.Variable]:
@@ -26,11 +36,13 @@ def summary_variables(summary: Any, dims: tuple[str, ...]) -> dict[str, xr.Varia
     del figures["loss"]
     figures["status"] = np.array([str(status) for status in Status])[figures["status"]]
     return {
-        name: xr.Variable(
-            dims, value, {"units": "dB" if name.endswith("_db") else UNITS.get(name, "1")}
-        )
+        name: xr.Variable(dims, value, {"units": _figure_unit(name) or "1"})
         for name, value in figures.items()
     }
+
+
+def _figure_unit(name: str) -> str:
+    return "dB" if name.endswith("_db") else UNITS.get(name, "")
 
 
 def strict_json(value: Any) -> Any:
@@ -44,16 +56,22 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-class Result:
+class Result(abc.ABC):
     """The outcome of a study. Its dataset holds all of it, so a stored result opens whole."""
 
     study: ClassVar[str]
+    """The verb that makes this kind of result."""
+
+    def __init_subclass__(cls) -> None:
+        if "study" in vars(cls):
+            _CLASSES.setdefault(cls.study, cls)
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
+        self._scenario: Scenario | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario, dataset: xr.Dataset) -> Any:
+    def of(cls, scenario: Scenario, dataset: xr.Dataset) -> Self:
         """A new result, which records the scenario, the seed and the versions."""
         stamp = {
             "study": cls.study,
@@ -62,53 +80,105 @@ class Result:
             "jbeam_version": VERSION,
             "format_version": FORMAT_VERSION,
         }
-        return cls(dataset.assign_attrs(stamp | dataset.attrs))
+        result = cls(dataset.assign_attrs(stamp | dataset.attrs))
+        result._scenario = scenario
+        return result
 
     @property
     def scenario(self) -> Scenario:
-        """The scenario that the study started from."""
-        return Scenario(self._scenario_data())
+        """The scenario that the study started from. No file holds a block written in Python."""
+        return self._scenario or Scenario(self._scenario_data())
 
     @property
+    @abc.abstractmethod
     def runs(self) -> list[dict[str, Any]]:
         """One dictionary a run: its figures, and in `values` the keys that it changes."""
-        raise NotImplementedError
 
     def to_xarray(self) -> xr.Dataset:
         return self._dataset.copy()
 
     def to_json(self) -> str:
         """One strict JSON object, with `scenario`, `runs` and the study's own fields."""
-        whole = {"scenario": self._scenario_data(), "runs": self.runs, **self._json_fields()}
-        return json.dumps(strict_json(whole), allow_nan=False)
+        return "".join(self.json_pieces())
 
+    def json_pieces(self) -> Iterator[str]:
+        """The text of `to_json`, a run at a time."""
+        head = {"scenario": self._scenario_data(), **self._json_fields()}
+        yield json.dumps(strict_json(head), allow_nan=False).removesuffix("}") + ', "runs": ['
+        for number, run in enumerate(self._each_run()):
+            yield (", " if number else "") + json.dumps(strict_json(run), allow_nan=False)
+        yield "]}"
+
+    @abc.abstractmethod
     def figures(self) -> "dict[str, Figure]":
         """Every figure by name, the main one first."""
-        raise NotImplementedError
 
     def plot(self) -> "Figure":
         """The main figure."""
         return next(iter(self.figures().values()))
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
-        """Write the data as netCDF and CSV, the scenario and the figures. Returns the files."""
-        raise NotImplementedError
+        """Write the data as netCDF and CSV, the scenario and the figures. Returns the files.
 
-    def __rich__(self) -> "RenderableType":
-        raise NotImplementedError
+        Without `overwrite`, a folder that holds any of them is refused.
+        """
+        folder = Path(folder).expanduser()
+        with store.claim(folder):
+            store.check_folder(folder, overwrite)
+            return self._write(folder, overwrite)
+
+    @abc.abstractmethod
+    def __rich__(self) -> "RenderableType": ...
 
     def __repr__(self) -> str:
         from rich.console import Console
 
         console = Console(width=100, color_system=None, force_jupyter=False)
         with console.capture() as capture:
-            console.print(self.__rich__())
-        return capture.get().rstrip()
+            console.print(self.__rich__(), crop=False)
+        return "\n".join(line.rstrip() for line in capture.get().splitlines())
+
+    def _repr_html_(self) -> str:
+        # The class keeps MathJax from reading a user's dollar signs as mathematics.
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+
+    def _write(self, folder: Path, overwrite: bool) -> list[Path]:
+        """Save into a folder that is claimed."""
+        columns = list({name: None for run in self._each_run() for name in _flat(run)})
+        texts = {
+            store.SCENARIO: self._dataset.attrs["scenario"],
+            store.METADATA: json.dumps(strict_json(self._metadata(columns)), indent=2) + "\n",
+            **self._text_files(folder),
+        }
+        rows = (strict_json(_flat(run)) for run in self._each_run())
+        files: dict[str, Iterable[Any]] = {
+            store.RUNS: formats.csv_pieces(columns, rows),
+            **{name: [text.encode()] for name, text in texts.items()},
+            **{f"{name}.png": _png(figure) for name, figure in self.figures().items()},
+            store.DATA: [formats.netcdf_bytes(self._dataset)],  # Last: it marks a whole result.
+        }
+        if not overwrite:
+            store.refuse_existing(folder, files)
+        return store.write_files(folder, files)
+
+    def _metadata(self, columns: list[str]) -> dict[str, Any]:
+        """What a CSV file has no place for."""
+        data = self._dataset
+        units = {
+            name: _figure_unit(name) or (data[name].attrs.get("units") if name in data else None)
+            for name in columns
+        }
+        stamp = ("study", "seed", "jbeam_version", "format_version")
+        return {name: data.attrs[name] for name in stamp} | {
+            "units": {name: unit for name, unit in units.items() if unit}
+        }
 
     def _scenario_data(self) -> dict[str, Any]:
-        import tomllib
-
         return tomllib.loads(self._dataset.attrs["scenario"])
+
+    def _each_run(self) -> Iterator[dict[str, Any]]:
+        """`runs`. A study of very many makes them one at a time."""
+        return iter(self.runs)
 
     def _json_fields(self) -> dict[str, Any]:
         return {}
@@ -116,3 +186,37 @@ class Result:
     def _text_files(self, folder: Path) -> dict[str, str]:
         """The study's own files for `save`, by name."""
         return {}
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """A result that `save` or `--out` stored, from its folder or its netCDF file."""
+    path = Path(path).expanduser()
+    path = path / store.DATA if os.path.isdir(path) else path  # noqa: PTH112 (this never raises)
+    dataset = formats.read_netcdf(path)
+    study = str(dataset.attrs.get("study"))
+    if study not in _CLASSES and study in jbeam.__all__:
+        getattr(jbeam, study)  # Importing the verb defines its class.
+    if study not in _CLASSES:
+        raise InputError(f"{path}: jbeam {VERSION} knows no study {study!r}. Upgrade jbeam.")
+    with blaming_the_file(path):
+        result = _CLASSES[study](dataset)
+        result._scenario_data()
+        next(result._each_run(), None)
+    return result
+
+
+def _flat(run: dict[str, Any]) -> dict[str, Any]:
+    """A run as one row: the keys that it changes, then its figures, nested ones as outer.inner."""
+    row = dict(run.get("values", {}))
+    for name, value in run.items():
+        if not isinstance(value, dict):
+            row[name] = value
+        elif name != "values":
+            row |= {f"{name}.{key}": item for key, item in value.items()}
+    return row
+
+
+def _png(figure: "Figure") -> Iterator[bytes]:
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
+    yield image.getvalue()
