@@ -132,7 +132,7 @@ class Chirp(AbstractDisturbance):
         moving = jnp.clip(time, begin, end) - begin
         extra = moving**2 / (2 * (end - begin)) + jnp.maximum(time - end, 0)
         values = self.amplitude * jnp.sin(2 * jnp.pi * (first * time + (last - first) * extra))
-        return state, _INTERPOLATE @ values
+        return state, jnp.matmul(_INTERPOLATE, values)
 
     def tones(self) -> Array:
         return self.frequency.mean(keepdims=True)

@@ -77,7 +77,7 @@ class Loop(eqx.Module):
         return dataclasses.replace(self, steps=steps, window_steps=min(self.window_steps, steps))
 
 
-def _at(loop: Loop, key: str) -> Any:
+def _at(loop: Any, key: str) -> Any:
     return functools.reduce(lambda node, name: getattr(node, name, None), key.split("."), loop)
 
 

@@ -55,7 +55,7 @@ class SolvedPlant(AbstractSampledPlant):
         zero = jnp.zeros_like(dt)
         joint = (state, jnp.concatenate([u, w]))
 
-        def solver_step(carry: tuple[Joint, Any], _: None) -> tuple[tuple[Joint, Any], None]:
+        def solver_step(carry: tuple[Joint, Any], _: Any) -> tuple[tuple[Joint, Any], None]:
             joint, _, _, memory, _ = self.solver.step(
                 term, zero, dt, carry[0], None, carry[1], False
             )
@@ -153,17 +153,19 @@ def sample_by_solver(
     if isinstance(plant, SpringPlant):
         solver = _spring_solver(plant, chain, drive, sample_time / steps)
     return SolvedPlant(
-        plant,
-        solver,
-        drive,
-        chain.analogue_filter,
-        chain.derivative,
-        sample_time,
-        steps,
-        plant.inputs,
-        count_outputs(plant),
+        plant=plant,
+        solver=solver,
+        drive=drive,
+        analogue_filter=chain.analogue_filter,
+        derivative=chain.derivative,
+        sample_time=sample_time,
+        steps=steps,
+        inputs=plant.inputs,
+        outputs=count_outputs(plant),
     )
 
 
 def count_outputs(plant: AbstractPlant) -> int:
-    return jax.eval_shape(lambda: plant.output(plant.init(), jnp.zeros(plant.inputs), 0.0)).size
+    return jax.eval_shape(
+        lambda: plant.output(plant.init(), jnp.zeros(plant.inputs), jnp.zeros(()))
+    ).size

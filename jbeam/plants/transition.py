@@ -194,5 +194,10 @@ def sample_linear(
         measured = rows(jax.tree.map(jnp.zeros_like, sensed), chain.analogue_filter[2])
     acceleration = between(plant.derivative(plant.judged, 2)) if plant.mechanical else None
     return SampledLinearPlant(
-        whole, measured, between(plant.judged), acceleration, plant.inputs, len(measured)
+        transition=whole,
+        measured=measured,
+        displacement=between(plant.judged),
+        acceleration=acceleration,
+        inputs=plant.inputs,
+        outputs=len(measured),
     )

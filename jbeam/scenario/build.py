@@ -65,8 +65,8 @@ def _loop(tables: Schema) -> Loop:
         actuator=_mirror(Actuator, tables.actuator),
         filter=_block(tables.filter, "filter"),
         controller=_controller(tables, inputs, outputs),
-        reference=tables.reference and _mirror(Reference, tables.reference),
-        seed=np.asarray(tables.seed),
+        reference=None if tables.reference is None else _mirror(Reference, tables.reference),
+        seed=np.asarray(tables.seed),  # type: ignore[arg-type]
         sample_time=tables.sample_time,
         steps=steps,
         window_steps=max(window_steps, 1),
