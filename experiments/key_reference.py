@@ -102,7 +102,7 @@ def _values(annotation: Any, metadata: Iterable[Any] = ()) -> str:
     if origin is Literal:
         return ", ".join(f'`"{option}"`' for option in arguments)
     if origin is list:
-        return f"[{_values(arguments[0])}, …]"
+        return f"list of {_values(arguments[0])}"
     constraints = [inner for item in metadata for inner in getattr(item, "metadata", [item])]
     bounds = [
         f"{symbol} {getattr(constraint, name):,}"

@@ -1,0 +1,1 @@
+"""jbeam's speed and memory, beside a Numba loop, python-control and SciPy."""

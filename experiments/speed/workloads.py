@@ -1,0 +1,69 @@
+"""What jbeam is asked to do. Run as a script, it takes one gradient, for its memory."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jbeam
+from jbeam.metrics import Baseline, baseline
+
+DURATION = 10.0
+SCENARIO = jbeam.load("displacement", {"duration": DURATION})
+SWEPT_KEY, SWEPT_RANGE = "controller.control_weight", (0.1, 10.0)
+_FOUR_SETTINGS = (
+    "controller.control_weight",
+    "controller.initial_covariance",
+    "controller.pole_radius",
+    "filter.gain",
+)
+_baseline = jbeam.jit(baseline)
+
+
+def _waited_for(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    on_device = jax.device_put(arguments)
+    return lambda: jax.block_until_ready(function(*on_device))
+
+
+def rollout(scenario: jbeam.Scenario) -> Callable[[], Any]:
+    """The controlled run alone: the plant is sampled and the open loop is run beforehand."""
+    loop = scenario.build()
+    return _waited_for(jbeam.evaluate, loop, _baseline(loop))
+
+
+def whole_evaluation(scenario: jbeam.Scenario) -> Callable[[], Any]:
+    return _waited_for(jbeam.evaluate, scenario.build())
+
+
+def _loss(values: dict[str, Any], loop: jbeam.Loop, shared: Baseline) -> jax.Array:
+    return jbeam.evaluate(loop.set(values), shared).loss
+
+
+def gradient(scenario: jbeam.Scenario) -> Callable[[], Any]:
+    loop = scenario.build()
+    values = {key: loop.leaf(key) for key in _FOUR_SETTINGS}
+    return _waited_for(jbeam.jit(jax.value_and_grad(_loss)), values, loop, _baseline(loop))
+
+
+def swept_values(runs: int) -> list[float]:
+    return np.geomspace(*SWEPT_RANGE, runs).tolist()
+
+
+def sweep(runs: int) -> Callable[[], Any]:
+    return functools.partial(jbeam.sweep, SCENARIO, {SWEPT_KEY: swept_values(runs)})
+
+
+def sweep_command(runs: int, duration: float = DURATION) -> list[str]:
+    axis = f"{SWEPT_KEY}={SWEPT_RANGE[0]}:{SWEPT_RANGE[1]}:{runs}:log"
+    return ["jbeam", "sweep", "displacement", "--set", f"duration={duration}", "--vary", axis]
+
+
+if __name__ == "__main__":
+    long_run = SCENARIO.set({"duration": 10 * DURATION})
+    if sys.argv[1] == "idle":
+        jax.block_until_ready(jax.device_put(long_run.build()))
+    else:
+        gradient(long_run)()
