@@ -4,7 +4,10 @@ from typing import Annotated
 
 import typer
 
+from jbeam.cli.reproduce import reproduce
 from jbeam.cli.show import show
+from jbeam.cli.simulate import simulate
+from jbeam.cli.sweep import sweep
 from jbeam.version import VERSION
 
 app = typer.Typer(
@@ -35,4 +38,7 @@ def _jbeam(
     """
 
 
+app.command()(sweep)
+app.command()(reproduce)
+app.command()(simulate)
 app.command()(show)

@@ -12,6 +12,7 @@ from pathlib import Path
 from jbeam.errors import InputError
 
 DATA, RUNS, SCENARIO, METADATA = "result.nc", "runs.csv", "scenario.toml", "metadata.json"
+USUAL_FILES = (DATA, RUNS, SCENARIO, METADATA)
 _DRAFT = ".jbeam-draft"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -29,7 +30,7 @@ def check_folder(folder: Path, overwrite: bool = False) -> None:
             f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
         ) from None
     if not overwrite:
-        refuse_existing(folder, (DATA, RUNS, SCENARIO, METADATA))
+        refuse_existing(folder, USUAL_FILES)
 
 
 def refuse_existing(folder: Path, names: Iterable[str]) -> None:
@@ -58,6 +59,7 @@ def write_files(folder: Path, files: Mapping[str, Iterable[bytes | memoryview]])
     drafts = {name: folder / f".{name}.{secrets.token_hex(4)}{_DRAFT}" for name in files}
     try:
         with _explained(folder):
+            folder.mkdir(exist_ok=True)
             for name, pieces in files.items():
                 with drafts[name].open("xb") as file:
                     file.writelines(pieces)

@@ -3,11 +3,13 @@
 import concurrent.futures
 import contextlib
 import itertools
+import multiprocessing
 import os
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
-from jbeam.errors import InputError, import_extra
+from jbeam.errors import InputError, JbeamWarning, import_extra
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -53,23 +55,40 @@ def map_tasks(
 
 @contextlib.contextmanager
 def connect(executor: ExecutorLike) -> Iterator[ExecutorLike]:
-    """A Dask client for an address, closed afterwards. Anything else is checked and passed on."""
-    if not isinstance(executor, str):
-        _check(executor)
+    """A Dask client for an address, closed afterwards. An executor or None is passed on."""
+    if isinstance(executor, str):
+        with _client(executor) as client:
+            yield client
+    elif _forks(executor):
+        warnings.warn(
+            "JAX hangs in a forked process, so jbeam spawns a pool of the same size instead. Make "
+            'yours with mp_context=multiprocessing.get_context("spawn") to have it used.',
+            JbeamWarning,
+            stacklevel=2,
+        )
+        context = multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(count_workers(executor), context) as pool:
+            yield pool
+    elif executor is None or hasattr(executor, "submit"):
         yield executor
-        return
+    else:
+        raise InputError(
+            "executor must be a Dask scheduler's address, a Dask client or a "
+            f"concurrent.futures executor, but got a {type(executor).__name__}."
+        )
+
+
+def _client(address: str) -> Any:
     distributed = import_extra("distributed", "dask")
     try:
-        if not executor.strip():
+        if not address.strip():
             raise ValueError("the address is empty")
-        client = distributed.Client(executor, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, OverflowError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {executor!r} ({error}). Give the address that "
+            f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
             "`dask scheduler` prints, such as tcp://127.0.0.1:8786."
         ) from None
-    with client:
-        yield client
 
 
 def count_workers(executor: ExecutorLike) -> int:
@@ -88,18 +107,9 @@ def _is_client(executor: ExecutorLike) -> bool:
     return hasattr(executor, "get_executor")
 
 
-def _check(executor: ExecutorLike) -> None:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            "executor must be a Dask scheduler's address, a Dask client or a "
-            f"concurrent.futures executor, but got a {type(executor).__name__}."
-        )
+def _forks(executor: ExecutorLike) -> bool:
     context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise InputError(
-            "This executor starts its workers by fork, after which JAX hangs. Make it with "
-            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
-        )
+    return context is not None and context.get_start_method() == "fork"
 
 
 def _result(future: "concurrent.futures.Future[R]") -> R:

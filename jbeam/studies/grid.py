@@ -32,7 +32,7 @@ class Grid:
         self.shape = tuple(_length(key, values) for key, values in vary.items())
         self.size = _checked_size(dict(zip(vary, self.shape, strict=True)))
         self.axes: dict[str, list[Any]] = {key: plain(values) for key, values in vary.items()}
-        self._numbers = {key: _numbers(values) for key, values in self.axes.items()}
+        self.numbers = {key: _numbers(values) for key, values in self.axes.items()}
 
     def table(self, start: int = 0, stop: int | None = None) -> dict[str, Any]:
         """One value a cell for each key: an array if they are numbers, and otherwise a list."""
@@ -43,7 +43,7 @@ class Grid:
         places = np.unravel_index(cells, self.shape) if self.axes else ()
         return {
             key: [self.axes[key][at] for at in place] if numbers is None else numbers[place]
-            for (key, numbers), place in zip(self._numbers.items(), places, strict=True)
+            for (key, numbers), place in zip(self.numbers.items(), places, strict=True)
         }
 
     def cells(self) -> Iterator[dict[str, Any]]:
@@ -132,7 +132,8 @@ def _listed(written: str) -> tuple[int, Callable[[], list[Any]]]:
         raise InputError("its brackets do not match.")
     if not all(item.strip() for item in items):
         raise InputError("a value is empty.")
-    return len(items), lambda: [parse_value(item) for item in items]
+    values = [None if item.strip().lower() == "none" else parse_value(item) for item in items]
+    return len(values), lambda: values
 
 
 def _range(written: str) -> tuple[int, Callable[[], list[Any]]]:

@@ -1,0 +1,133 @@
+"""Attenuation against one, two or more keys. Red always means amplification."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import ListedColormap, TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jbeam.plots.scales import Scale
+from jbeam.plots.style import BLACK, BLUE, GREY, RED, new_figure, styled
+
+_LABELS = {"attenuation_db": "Peak attenuation (dB)", "rms_attenuation_db": "RMS attenuation (dB)"}
+_MOST_POINTS, _MOST_CELLS = 20_000, 1_000  # along an axis; a longer one is thinned
+_MOST_MARKERS = 60
+_MOST_NUMBERS = 12  # along each side of a map whose cells show their values
+_MOST_KEYS = 4  # whose pairs are drawn
+_FLOOR_DB = -40.0  # An unstable run may amplify by hundreds of decibels.
+
+
+@styled()
+def sweep_figure(dataset: xr.Dataset) -> Figure:
+    """A curve for one key, a map for two, and for more the best over the rest for each pair."""
+    data = dataset[dataset.attrs["measure"]]
+    data = data if data.dims else data.expand_dims(run=[1])
+    keys = [key for key in data.dims if data.sizes[key] > 1] or [data.dims[0]]
+    data = data.squeeze([key for key in data.dims if key not in keys], drop=True)
+    if len(keys) > 2:
+        return _pairs_figure(data)
+    figure, axes = new_figure(size=(6.5, 4.2))
+    (draw_curve if len(keys) == 1 else draw_heat_map)(axes, data)
+    return figure
+
+
+def draw_curve(axes: Axes, data: xr.DataArray, given: Mapping[str, Any] | None = None) -> None:
+    """Attenuation in dB against its one dimension, with a line at that key's value in `given`."""
+    scale = Scale(data[data.dims[0]], _MOST_POINTS)
+    values = data.values[scale.rows]
+    marker = "o" if len(values) <= _MOST_MARKERS else ""
+    line = "-" if scale.is_numeric else ""
+    axes.plot(scale.places, values, color=BLUE, marker=marker or None, ms=4, linestyle=line)
+    scale.apply(axes, "x")
+    low, high = axes.get_ylim()
+    if (values < 0).any():
+        low = max(low, _FLOOR_DB) if values[np.isfinite(values)].max() > _FLOOR_DB else low
+        axes.axhspan(low, 0, color=RED, alpha=0.12, linewidth=0, label="amplifies")
+        axes.set_ylim(low, min(high, np.nanmax(values) - 0.1 * low) if high > 0 else 0)
+    if (failed := ~np.isfinite(values)).any():
+        heights = np.full(failed.sum(), 0.03)
+        floor = axes.get_xaxis_transform()
+        axes.plot(scale.places[failed], heights, "x", color=BLACK, transform=floor, label="failed")
+    if (place := scale.locate(given)) is not None:
+        axes.axvline(place, color=BLACK, linestyle="--", linewidth=1, label="given")
+    axes.set_ylabel(_value_label(data))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+
+
+def draw_heat_map(axes: Axes, data: xr.DataArray, given: Mapping[str, Any] | None = None) -> None:
+    """Attenuation in dB over its two dimensions, the first across, with `given` marked."""
+    _colour_bar(_mesh(axes, data, _norm(data), given), axes, data, _value_label(data))
+
+
+def _pairs_figure(data: xr.DataArray) -> Figure:
+    longest = sorted(data.dims, key=lambda key: -data.sizes[key])[:_MOST_KEYS]
+    pairs = list(itertools.combinations([key for key in data.dims if key in longest], 2))
+    # Unlike `max`, `fmax` passes over failed runs without a warning.
+    maps = [data.reduce(np.fmax.reduce, set(data.dims) - set(pair)) for pair in pairs]
+    rows = math.ceil(len(pairs) / 3)
+    figure, panels = new_figure(rows, 3, size=(12.0, 0.4 + 3.3 * rows))
+    shown = xr.DataArray(np.concatenate([best.values.ravel() for best in maps]))
+    for axes, best in zip(panels.flat, maps, strict=True):
+        mesh = _mesh(axes, best, _norm(shown), None)
+    _colour_bar(mesh, list(panels.flat), shown, _value_label(data))
+    figure.suptitle("The best run over the other keys")
+    return figure
+
+
+def _mesh(
+    axes: Axes, data: xr.DataArray, norm: TwoSlopeNorm, given: Mapping[str, Any] | None
+) -> QuadMesh:
+    across, up = (Scale(data[key], _MOST_CELLS, _MOST_NUMBERS) for key in data.dims)
+    values = data.values[np.ix_(across.rows, up.rows)].T
+    mesh = axes.pcolormesh(across.edges(), up.edges(), values, cmap=_colours(), norm=norm)
+    across.apply(axes, "x")
+    up.apply(axes, "y")
+    axes.grid(False)
+    if max(values.shape) <= _MOST_NUMBERS:
+        for (row, column), value in np.ndenumerate(values):
+            colour = "white" if not 0.2 < norm(value) < 0.8 else BLACK
+            decimals = int(abs(value) < 100 and values.shape[1] <= _MOST_NUMBERS / 2)
+            text = f"{value:.{decimals}f}" if np.isfinite(value) else ""
+            place = across.places[column], up.places[row]
+            axes.text(*place, text, ha="center", va="center", color=colour, fontsize=7)
+    handles: list[Any] = [] if np.isfinite(values).all() else [Patch(color=GREY, label="failed")]
+    x, y = across.locate(given), up.locate(given)
+    if x is not None and y is not None:
+        handles += axes.plot(x, y, "*", color="gold", mec=BLACK, ms=13, label="given")
+    if handles:
+        axes.legend(
+            handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0
+        )
+    return mesh
+
+
+def _colours() -> ListedColormap:
+    # The reds do not fade to white, so that even slight amplification stands out.
+    reds = mpl.colormaps["Reds"](np.linspace(0.95, 0.3, 128))
+    blues = mpl.colormaps["Blues"](np.linspace(0.03, 1, 128))
+    return ListedColormap(np.vstack([reds, blues])).with_extremes(bad=GREY)
+
+
+def _norm(data: xr.DataArray) -> TwoSlopeNorm:
+    finite = data.values[np.isfinite(data.values)]
+    return TwoSlopeNorm(0, max(finite.min(initial=-1), _FLOOR_DB), finite.max(initial=1))
+
+
+def _colour_bar(mesh: QuadMesh, beside: Any, data: xr.DataArray, text: str) -> None:
+    extend = "min" if (data < _FLOOR_DB).any() else "neither"
+    bar = mesh.axes.figure.colorbar(mesh, ax=beside, label=text, extend=extend)  # type: ignore
+    bar.ax.set_yscale("linear")
+    bar.ax.grid(False)
+
+
+def _value_label(data: xr.DataArray) -> str:
+    return _LABELS.get(str(data.name), "Attenuation (dB)")

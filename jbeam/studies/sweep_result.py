@@ -1,0 +1,97 @@
+"""The result of a sweep: one dimension for each key that it varies."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from jbeam.scenario.scenario import Scenario
+from jbeam.status import Status
+from jbeam.studies.grid import Grid
+from jbeam.studies.result import Result, summary_variables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from rich.console import RenderableType
+
+FIGURE = "sweep"
+_ALL_SHOWN = 50  # A larger sweep prints its best runs only.
+_BEST_SHOWN = 10
+_RUNS_AT_ONCE = 4096
+
+
+def sweep_dataset(scenario: Scenario, grid: Grid, summary: Any, by_rms: bool) -> xr.Dataset:
+    """A `Summary` of arrays in the grid's shape, labelled."""
+    coordinates = {key: _coordinate(key, grid, scenario.unit(key)) for key in grid.axes}
+    measure = "rms_attenuation_db" if by_rms else "attenuation_db"
+    variables = summary_variables(summary, tuple(grid.axes))
+    return xr.Dataset(variables, coordinates, {"measure": measure})
+
+
+def _coordinate(key: str, grid: Grid, unit: str) -> xr.Variable:
+    values, attributes = grid.axes[key], {"units": unit} if unit else {}
+    if grid.numbers[key] is not None:
+        return xr.Variable(key, grid.numbers[key], attributes)
+    if all(isinstance(value, str) for value in values):
+        return xr.Variable(key, np.array(values), attributes)
+    texts = [json.dumps(value, default=lambda block: type(block).__name__) for value in values]
+    return xr.Variable(key, np.array(texts), attributes | {"format": "json"})
+
+
+class SweepResult(Result):
+    """The summary of every run of a grid."""
+
+    study = "sweep"
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """One dictionary a run, with the last axis running fastest.
+
+        For millions of runs, `to_xarray` takes far less memory.
+        """
+        return list(self._each_run())
+
+    def best(self, count: int = 1) -> list[dict[str, Any]]:
+        """The runs that attenuate most by the scenario's measure, the best first."""
+        loss = -self._dataset[self._dataset.attrs["measure"]].values.ravel()
+        return self._runs_at(np.argsort(loss, kind="stable")[:count])
+
+    def figures(self) -> "dict[str, Figure]":
+        from jbeam.plots.sweep import sweep_figure
+
+        return {FIGURE: sweep_figure(self._dataset)}
+
+    def __rich__(self) -> "RenderableType":
+        from jbeam.studies.tables import runs_table, stack
+
+        status = self._dataset["status"].values
+        counts = {str(name): np.count_nonzero(status == str(name)) for name in Status}
+        tally = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        if status.size <= _ALL_SHOWN:
+            table = runs_table(self.runs, title="Attenuation")
+        else:
+            table = runs_table(self.best(_BEST_SHOWN), title=f"The {_BEST_SHOWN} best runs")
+        return stack(table, f"{status.size:,} run{'s' * (status.size > 1)}: {tally}.")
+
+    def _each_run(self) -> Iterator[dict[str, Any]]:
+        total = math.prod(self._dataset["status"].shape)
+        for start in range(0, total, _RUNS_AT_ONCE):
+            yield from self._runs_at(np.arange(start, min(start + _RUNS_AT_ONCE, total)))
+
+    def _runs_at(self, cells: np.ndarray) -> list[dict[str, Any]]:
+        data, status = self._dataset, self._dataset["status"]
+        places = np.unravel_index(cells, status.shape) if status.dims else ()
+        values = {}
+        for key, place in zip(status.dims, places, strict=True):
+            labels = data[key].values[place].tolist()
+            is_json = data[key].attrs.get("format") == "json"
+            values[key] = [json.loads(label) for label in labels] if is_json else labels
+        figures = {str(name): data[name].values.ravel()[cells].tolist() for name in data.data_vars}
+        return [
+            {"values": {key: column[row] for key, column in values.items()}}
+            | {name: column[row] for name, column in figures.items()}
+            for row in range(len(cells))
+        ]
