@@ -108,8 +108,8 @@ class Steps(AbstractDisturbance):
 
 
 # Eight Chebyshev points follow a sine at the Nyquist frequency to 2e-5 of its amplitude.
-_POINTS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
-_INTERPOLATE = np.linalg.inv(np.vander(_POINTS, increasing=True))
+POINTS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+INTERPOLATE = np.linalg.inv(np.vander(POINTS, increasing=True))
 
 
 class Chirp(AbstractDisturbance):
@@ -121,18 +121,18 @@ class Chirp(AbstractDisturbance):
     stationary: ClassVar[bool] = False
 
     def generator(self, sample_time: float) -> Generator:
-        return _polynomial(len(_POINTS), sample_time)
+        return _polynomial(len(POINTS), sample_time)
 
     def init(self, sample_time: float, key: PRNGKeyArray) -> Array:
         return jnp.asarray(sample_time)
 
     def step(self, state: Array, k: Array) -> tuple[Array, Array]:
-        time = (k.astype(state.dtype) + _POINTS) * state
+        time = (k.astype(state.dtype) + POINTS) * state
         (first, last), (begin, end) = self.frequency, self.times
         moving = jnp.clip(time, begin, end) - begin
         extra = moving**2 / (2 * (end - begin)) + jnp.maximum(time - end, 0)
         values = self.amplitude * jnp.sin(2 * jnp.pi * (first * time + (last - first) * extra))
-        return state, jnp.matmul(_INTERPOLATE, values)
+        return state, jnp.matmul(INTERPOLATE, values)
 
     def tones(self) -> Array:
         return self.frequency.mean(keepdims=True)
