@@ -14,7 +14,6 @@ import contextlib
 import itertools
 import os
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,6 +23,7 @@ import typer
 from jbeam.cli import discard_output
 from jbeam.cli.values import decimal_comma_hint, parse_settings
 from jbeam.errors import InputError
+from jbeam.io import store
 from jbeam.studies.progress import Progress
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jbeam.studies.result import Result
 
 _RESULTS = Path("results")
+_MOST_NAMED = 10  # files
 
 ScenarioArgument = Annotated[
     str,
@@ -68,9 +69,16 @@ def load_scenario(scenario: str, settings: list[str] | None) -> "Scenario":
     """The validated scenario, with the changes of `--set`."""
     from jbeam.scenario.loading import load
 
+    with values_of(settings) as values:
+        return load(scenario, values)
+
+
+@contextlib.contextmanager
+def values_of(settings: list[str] | None) -> Iterator[dict[str, Any]]:
+    """The values of `--set`. If one is refused in the block, a decimal comma is pointed out."""
     values = parse_settings(settings or ())
     try:
-        return load(scenario, values)
+        yield values
     except InputError as error:
         blamed = [text for text in settings or () if text.partition("=")[0].strip() in str(error)]
         hints = filter(None, map(decimal_comma_hint, blamed))
@@ -161,11 +169,7 @@ class Output:
         self.overwrite, self.as_json, self.default = overwrite, as_json, default
         self.saves = out is not None or always_saves or not as_json
         if self.saves:
-            check_writable(self.out or _RESULTS)
-        if self.out and not overwrite and any(self.out.glob("*.nc")):
-            raise InputError(
-                f"{self.out} already holds a result. Choose another --out, or add --overwrite."
-            )
+            store.check_folder(self.out or _RESULTS, overwrite or out is None)
 
     def deliver(self, result: "Result") -> Path | None:
         """Print the result, then save it. Returns the folder, if there is one."""
@@ -174,28 +178,9 @@ class Output:
             return None
         folder = self.out or _fresh_folder(self.default)
         files = result.save(folder, overwrite=self.overwrite)
-        note(f"Saved in {folder}: {', '.join(file.name for file in files)}")
+        names = ", ".join(file.name for file in files) if len(files) <= _MOST_NAMED else None
+        note(f"Saved in {folder}: {names or f'{len(files)} files, with data and figures'}")
         return folder
-
-
-def check_writable(folder: Path) -> None:
-    """Refuse a folder that files cannot be made in. This leaves nothing behind."""
-    try:
-        nearest = next(path for path in (folder, *folder.parents) if _is_there(path))
-        with tempfile.TemporaryDirectory(dir=nearest):
-            pass
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
-        ) from None
-
-
-def _is_there(path: Path) -> bool:
-    try:
-        path.lstat()
-    except FileNotFoundError:
-        return False
-    return True
 
 
 def _fresh_folder(name: str) -> Path:

@@ -1,0 +1,174 @@
+"""The paper's three tables, run again and set beside the published values."""
+
+import itertools
+import json
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jbeam.loop import Loop
+from jbeam.plants.base import AbstractSampledPlant
+from jbeam.scenario.scenario import Scenario
+from jbeam.studies.comparison import DIFFERS_DB, NUDGE, REPEATS_DB, comparison_tables, errors
+from jbeam.studies.devices import float64
+from jbeam.studies.progress import Progress, silent
+from jbeam.studies.published import FREQUENCY, NODE, Cell, case_scenarios, published_cells
+from jbeam.studies.result import Result, summary_variables
+from jbeam.studies.runs import groups
+from jbeam.studies.traces import check_trace_size, judge, sampled_plant, trace_dataset
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from rich.console import RenderableType
+
+_CELL = ("frequency", "actuator_node")
+_DRAWN = ("displacement", "acceleration", "input", "coefficients")
+
+
+class Reproduction(Result):
+    """The cells of the paper's tables, and the traces of one run of each case."""
+
+    study = "reproduce"
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        names = [name for name, item in self._dataset.items() if "frequency" in item.dims]
+        rows = self._dataset[names].to_dataframe(["case", *_CELL]).reset_index("case")
+        return [
+            {"values": json.loads(row.pop("changes")), **row} for row in rows.to_dict("records")
+        ]
+
+    def figures(self) -> "dict[str, Figure]":
+        from jbeam.plots.reproduction import reproduction_figures
+
+        return reproduction_figures(self._dataset)
+
+    def plot(self) -> "Figure":
+        from jbeam.plots.reproduction import attenuation_chart
+
+        return attenuation_chart(self._dataset)
+
+    def __rich__(self) -> "RenderableType":
+        return comparison_tables(self._dataset)
+
+    def _json_fields(self) -> dict[str, Any]:
+        cases = self._dataset["case"].values.tolist()
+        return {"errors": {case: errors(self._dataset.sel(case=case)) for case in cases}}
+
+
+@float64()
+def reproduce(
+    values: Mapping[str, Any] | None = None, *, progress: Progress = silent
+) -> Reproduction:
+    """Run the paper's 48 cells. `values` changes keys in all of them, as `Scenario.set` does."""
+    values = values or {}
+    scenarios = case_scenarios(values)
+    base = next(iter(scenarios.values()))
+    cases = [_Case(name, scenario, values) for name, scenario in scenarios.items()]
+    for case in cases:
+        check_trace_size(case.loops[0], case.name, copies=len(cases))
+    done, total = itertools.count(1), sum(len(case.loops) for case in cases)
+
+    # Compiling takes most of the time, and XLA does it outside the interpreter's lock.
+    pool = ThreadPoolExecutor(2 * len(cases))
+    try:
+        plants: dict[str, Future[list[AbstractSampledPlant]]] = {}
+        for case in cases:
+            if case.measures not in plants:  # The cases differ in nothing else before the sampler.
+                plants[case.measures] = pool.submit(case.sample_plants)
+        jobs = [
+            pool.submit(case.run, base, plants[case.measures], lambda: progress(next(done), total))
+            for case in cases
+        ]
+        parts = [job.result() for job in jobs]
+    finally:
+        for case in cases:
+            case.stopped = True
+        pool.shutdown(wait=False)
+    dataset = xr.concat(parts, "case", data_vars="all", join="outer")
+    example = f"node {base[NODE]}, {base[FREQUENCY]:g} Hz"
+    dataset = dataset.assign_coords(case=list(scenarios)).assign_attrs(example=example)
+    return Reproduction.of(base, dataset)
+
+
+class _Case:
+    """One table. `loops` holds its cells, and then the same cells with nudged inputs."""
+
+    def __init__(self, name: str, scenario: Scenario, values: Mapping[str, Any]) -> None:
+        self.name, self.scenario, self.measures = name, scenario, scenario["sensor.measures"]
+        self.stopped = False
+        self.cells = [
+            Cell({key: value for key, value in own.items() if key not in values}, published)
+            for own, published in published_cells(name)
+        ]
+        table = {key: [cell.values[key] for cell in self.cells] for key in self.cells[0].values}
+        ((_, loop, _),) = groups(scenario, table)
+        exact = [loop.set(cell.values) for cell in self.cells]
+        keys = [key for key, setting in scenario.settings().items() if not setting.discrete]
+        self.loops = exact + [_nudged(loop, keys) for loop in exact]
+
+    @float64()
+    def sample_plants(self) -> list[AbstractSampledPlant]:
+        return [sampled_plant(loop) for loop in self.loops if not self.stopped]
+
+    @float64()
+    def run(
+        self, base: Scenario, sampled: Future[list[AbstractSampledPlant]], tick: Callable[[], None]
+    ) -> xr.Dataset:
+        plants, summaries = sampled.result(), []
+        for loop, plant in zip(self.loops, plants, strict=True):
+            if self.stopped:
+                return xr.Dataset()
+            summaries.append(jax.device_get(judge(loop, plant)))
+            tick()
+        places = [(cell.values[FREQUENCY], cell.values[NODE]) for cell in self.cells]
+        example = places.index((base[FREQUENCY], base[NODE]))
+        traces = trace_dataset(self.loops[example], plants[example])
+        # These traces are for the figures. `simulate` keeps every signal, in full precision.
+        with np.errstate(over="ignore"):
+            drawn = traces[[name for name in _DRAWN if name in traces]].astype(np.float32)
+        return self._table(summaries, places, base).merge(drawn, combine_attrs="override")
+
+    def _table(self, summaries: list[Any], places: list[Any], base: Scenario) -> xr.Dataset:
+        frequencies, nodes = (np.unique(column) for column in zip(*places, strict=True))
+        shape = len(frequencies), len(nodes)
+        exact, nudged = (
+            jax.tree.map(lambda *parts: np.reshape(parts, shape), *half)
+            for half in (summaries[: len(places)], summaries[len(places) :])
+        )
+        published = np.reshape([cell.published_db for cell in self.cells], shape)
+        moved = np.abs(nudged.attenuation_db - exact.attenuation_db)
+        changes = _changes(base, self.scenario)
+        texts = [json.dumps(changes | cell.values) for cell in self.cells]
+        comparison = {
+            "published_db": (_CELL, published, {"units": "dB"}),
+            "differs": (_CELL, ~(np.abs(exact.attenuation_db - published) <= DIFFERS_DB)),
+            "moved_db": (_CELL, moved, {"units": "dB"}),
+            "repeatable": (_CELL, moved < REPEATS_DB),
+            "changes": (_CELL, np.reshape(texts, shape)),
+        }
+        return xr.Dataset(
+            {**summary_variables(exact, _CELL), **comparison},
+            {"frequency": ("frequency", frequencies, {"units": "Hz"}), "actuator_node": nodes},
+        )
+
+
+def _nudged(loop: Loop, keys: list[str]) -> Loop:
+    leaves = {key: loop.leaf(key) for key in keys}
+    return loop.set({key: leaf * (1 + NUDGE) for key, leaf in leaves.items() if leaf is not None})
+
+
+def _changes(base: Scenario, other: Scenario) -> dict[str, Any]:
+    """The values that turn `base` into `other`. A new kind needs all the keys of its table."""
+    before = base.to_dict()
+    return {
+        f"{name}.{key}": value
+        for name, table in other.to_dict().items()
+        if isinstance(table, dict)
+        for key, value in table.items()
+        if before[name].get(key) != value or before[name].get("kind") != table.get("kind")
+    }

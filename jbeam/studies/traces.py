@@ -1,0 +1,92 @@
+"""One run with and without control, as figures and as labelled traces.
+
+The plant is sampled by a program of its own. That is the slowest one to compile, and its result
+serves the traces, the figures and a longer run alike.
+"""
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+
+from jbeam import limits, xla
+from jbeam.errors import InputError
+from jbeam.loop import Loop, sample_plant
+from jbeam.metrics import Baseline, Summary, evaluate
+from jbeam.plants.base import SUBSTEPS, AbstractSampledPlant
+from jbeam.rollouts import Trace, respond, trace
+
+_MEASURED_UNITS = {"displacement": "m", "velocity": "m/s", "acceleration": "m/s^2"}
+_MOST_VALUES_A_SAMPLE = limits.MAX_COEFFICIENTS + 8 * SUBSTEPS * limits.MAX_CHANNELS
+
+sampled_plant = xla.jit(sample_plant)
+
+
+@xla.jit
+def judge(loop: Loop, plant: AbstractSampledPlant) -> Summary:
+    return evaluate(loop, Baseline(plant, respond(loop, plant, controlled=False)))
+
+
+@xla.jit
+def _open_and_closed(loop: Loop, plant: AbstractSampledPlant) -> tuple[Trace, Trace]:
+    return trace(loop, plant, controlled=False)[1], trace(loop, plant)[1]
+
+
+def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
+    """Refuse traces past the limit, before anything is compiled."""
+    if copies * loop.steps * _MOST_VALUES_A_SAMPLE <= limits.MAX_TRACE_VALUES:
+        return  # Counting exactly means tracing the loop, which takes a second.
+    shapes = eqx.filter_eval_shape(lambda loop: _open_and_closed(loop, sample_plant(loop)), loop)
+    count = copies * sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    if count > limits.MAX_TRACE_VALUES:
+        duration = loop.steps * loop.sample_time
+        raise InputError(
+            f"{source}: duration = {duration:g} s gives traces of {count:,} numbers, past the "
+            f"limit of {limits.MAX_TRACE_VALUES:,}. Keep it under "
+            f"{duration * limits.MAX_TRACE_VALUES / count:.4g} s, or use `jbeam sweep`, which "
+            "keeps no traces."
+        )
+
+
+def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> xr.Dataset:
+    """Every signal of the run. `time` counts the samples, and `fine_time` the points between."""
+    free, closed = jax.device_get(_open_and_closed(loop, plant))
+    steps, substeps, points = closed.displacement.shape
+    # Without an acceleration the output need not be a displacement, and its unit is unknown.
+    mechanical = closed.acceleration is not None
+
+    def described(name: str, unit: str) -> dict[str, str]:
+        return {"long_name": name, "units": unit if mechanical else "1"}
+
+    def sensed(field: str, name: str, unit: str) -> xr.Variable:
+        both = np.stack([getattr(free, field), getattr(closed, field)])
+        return xr.Variable(("loop", "time", "sensor"), both, described(name, unit))
+
+    def motion(field: str, name: str) -> xr.Variable:
+        both = np.stack([getattr(free, field), getattr(closed, field)]).reshape(2, -1, points)
+        attributes = described(name, _MEASURED_UNITS[field])
+        return xr.Variable(("loop", "fine_time", "point"), both, attributes)
+
+    variables = {
+        "displacement": motion("displacement", "Displacement" if mechanical else "Output"),
+        "measurement": sensed("measurement", "Measurement", _MEASURED_UNITS[loop.sensor.measures]),
+        "error": sensed("error", "Filtered error z", "1"),
+        "input": xr.Variable(("time", "actuator"), closed.input, described("Input u", "N")),
+        "disturbance": xr.Variable("time", closed.disturbance, described("Disturbance", "N")),
+    }
+    if mechanical:
+        variables["acceleration"] = motion("acceleration", "Acceleration")
+    if closed.coefficients.size:
+        variables["coefficients"] = xr.Variable(
+            ("time", "coefficient"), closed.coefficients, described("Coefficients θ", "1")
+        )
+    dataset = xr.Dataset(variables)
+    channels = ("sensor", "actuator", "point", "coefficient")
+    seconds = {"units": "s"}
+    return dataset.assign_coords(
+        loop=["open", "closed"],
+        time=("time", np.arange(steps) * loop.sample_time, seconds),
+        fine_time=("fine_time", np.arange(steps * substeps) / substeps * loop.sample_time, seconds),
+    ).assign_coords(
+        {name: np.arange(1, size + 1) for name, size in dataset.sizes.items() if name in channels}
+    )
