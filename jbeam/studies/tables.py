@@ -16,6 +16,7 @@ _FIGURES = {
     "rms_attenuation_db": ("RMS\n(dB)", ".2f"),
     "second_half_db": ("2nd half\n(dB)", ".2f"),
     "sustained_db": ("sustained\n(dB)", ".2f"),
+    "untuned_db": ("untuned\n(dB)", ".2f"),
     "limit_db": ("limit\n(dB)", ".2f"),
     "settling_time": ("settling\n(s)", ".2f"),
     "saturated_share": ("saturated", ".1%"),

@@ -16,6 +16,7 @@ Uncertainty = Mapping[str, float]
 """For each key, the half-width of its range as a share of its value: 0.05 is ±5%."""
 
 _STIFFNESS, _TONE = "plant.stiffness_scale", "disturbance.frequency"
+_SIZES = ("duration", "sample_time", "metrics.window")
 
 
 def parse_tolerance(text: str) -> tuple[str, float]:
@@ -93,6 +94,11 @@ def nominal(scenario: Scenario, uncertainty: Uncertainty) -> Scenario:
                 f"{scenario.source}: a tolerance is a share of a continuous value other than "
                 f"zero, but {key} is {'unset' if scenario[key] is None else repr(scenario[key])}. "
                 "Set it, or choose another key."
+            )
+        if key in _SIZES:
+            raise InputError(
+                f"{key} sets the number of samples, so it cannot be uncertain. "
+                f"Map it instead, with --vary {key}=a,b,c."
             )
         for factor in (1 - width, 1 + width):
             try:

@@ -1,0 +1,83 @@
+"""Attenuation along each setting, with its margins, and the closed-loop poles."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from jbeam.plots.sensitivity.labels import measure_label
+from jbeam.plots.style import BLACK, BLUE, GREEN, GREY, RED, label, new_figure
+
+_COLUMNS = 4
+_LOG_SPAN = 20  # the least ratio of the largest value to the smallest
+_FEW_DECADES = 60  # A smaller ratio may hold only one power of ten.
+_FLOOR_DB = -15.0
+_SHADES = {"within 3 dB": (GREEN, 0.3), "attenuates": (GREEN, 0.1), "amplifies": (RED, 0.15)}
+
+
+def margins_figure(dataset: xr.Dataset) -> Figure:
+    count = dataset.sizes["setting"]
+    columns = min(count, _COLUMNS)
+    rows = math.ceil(count / columns)
+    width, height = max(1.0 + 2.3 * columns, 5.5), 0.8 + 1.7 * rows
+    edges = {"left": 0.8 / width, "right": 0.97, "bottom": 0.55 / height, "top": 1 - 0.45 / height}
+    margins = edges | {"hspace": 0.5, "wspace": 0.14}
+    figure, panels = new_figure(rows, columns, (width, height), margins, sharey=True, squeeze=False)
+    finite = dataset["scan_db"].values[np.isfinite(dataset["scan_db"].values)]
+    floor = min(_FLOOR_DB, np.nan_to_num(dataset["level_db"].values[0]) - 5)
+    panels[0, 0].set_ylim(max(finite.min(initial=0), floor) - 3, finite.max(initial=0) + 3)
+    for number, axes in enumerate(panels.flat):
+        if number < count:
+            _draw_scan(axes, dataset.isel(setting=number))
+        else:
+            axes.remove()
+    figure.supylabel(measure_label(dataset), x=0.1 / width, fontsize=9)
+    given = Line2D([], [], color=BLACK, linestyle="--", linewidth=1, label="given")
+    shades = [Patch(color=hue, alpha=alpha, label=name) for name, (hue, alpha) in _SHADES.items()]
+    figure.legend(handles=[given, *shades], loc="upper center", ncols=4)
+    return figure
+
+
+def _draw_scan(axes: Axes, row: xr.Dataset) -> None:
+    scale, name = row["scale"].item(), row["setting"].item()
+    if scale == "complement":
+        name = f"1 − {name}"
+        row = row.assign({key: 1 - row[key] for key in ("scan_value", "margin", "value")})
+    row = row.dropna("point", subset=["scan_value"])
+    values, whole = row["scan_value"].values, scale in ("integer", "sign")
+    decibels = np.fmax(row["scan_db"].values, axes.get_ylim()[0] + 1)  # Failed runs too.
+    axes.plot(values, decibels, "o" if whole else ".-", color=BLUE, ms=3, linewidth=1)
+    axes.axvline(row["value"].item(), color=BLACK, linestyle="--", linewidth=1)
+    *bands, (red, alpha) = _SHADES.values()
+    axes.axhspan(axes.get_ylim()[0], 0, color=red, alpha=alpha, linewidth=0)
+    for (low, high), (hue, alpha) in zip(row["margin"].values, bands, strict=True):
+        axes.axvspan(low - whole / 2, high + whole / 2, color=hue, alpha=alpha, linewidth=0)
+    if not whole and 0 < _LOG_SPAN * values.min() < values.max():
+        axes.set_xscale("log")
+        sparse = values.max() < _FEW_DECADES * values.min()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if sparse else (1,), numticks=4))
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=whole))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+    axes.tick_params(labelsize=8)
+    axes.set_xlabel(label(name, row["unit"].item()), fontsize=8)
+
+
+def poles_figure(dataset: xr.Dataset) -> Figure:
+    poles = dataset["pole_real"].values + 1j * dataset["pole_imag"].values
+    figure, axes = new_figure(size=(4.8, 4.8))
+    axes.add_patch(Circle((0, 0), 1, fill=False, color=GREY))
+    inside = np.abs(poles) < 1
+    for name, chosen, colour in (("stable", inside, BLUE), ("unstable", ~inside, RED)):
+        if chosen.any():
+            axes.plot(poles[chosen].real, poles[chosen].imag, "x", color=colour, ms=5, label=name)
+    axes.set(aspect="equal", xlabel="Real part of z", ylabel="Imaginary part of z")
+    axes.set_title(f"Frozen closed-loop poles: largest radius {np.abs(poles).max():.5f}")
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure

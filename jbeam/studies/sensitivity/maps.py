@@ -1,0 +1,101 @@
+"""Attenuation over one or two keys, around the scenario's own values."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rich.console import RenderableType
+
+from jbeam.errors import InputError
+from jbeam.scenario.scenario import Scenario
+from jbeam.studies.progress import Progress
+from jbeam.studies.result import summary_variables
+from jbeam.studies.runs import evaluate_table
+from jbeam.studies.sensitivity.outcomes import count_lost, figures_of, measure_name, swept
+from jbeam.studies.sensitivity.ranges import OpenAxes, open_axes, with_defaults
+from jbeam.studies.sweep_result import SweepResult
+from jbeam.studies.tables import Table, format_value, runs_table, stack
+from jbeam.studies.uncertainty import expose_stiffness, pin_frequency
+
+_RCAC_KEYS = ("controller.delay", "controller.control_weight")
+_POINTS = {1: 41, 2: 21}  # of a default range, by the number of keys
+_MOST_ROWS, _MOST_COLUMNS = 41, 9  # that are printed
+
+
+def analyse(
+    scenario: Scenario,
+    progress: Progress,
+    *,
+    keys: Sequence[str] | None = None,
+    vary: OpenAxes | None = None,
+) -> xr.Dataset:
+    wanted = open_axes(keys, vary)
+    if not wanted and scenario["controller.kind"] == "rcac":
+        wanted = dict.fromkeys(_RCAC_KEYS)
+    if len(wanted) not in _POINTS:
+        raise InputError(
+            f"A map takes one or two keys, but got {len(wanted)}. Name each with --vary KEY or "
+            "--vary KEY=VALUES. For more keys, use `jbeam sweep` or the sobol analysis."
+        )
+    dataset = swept(scenario, with_defaults(scenario, wanted, _POINTS[len(wanted)]), progress)
+    values = _given_values(scenario, list(wanted))
+    summary = evaluate_table(scenario, {key: [value] for key, value in values.items()})
+    figures = figures_of(xr.Dataset(summary_variables(summary, ("run",))).isel(run=0))
+    return dataset.assign_attrs(given=json.dumps({"values": values, **figures}))
+
+
+def _given_values(scenario: Scenario, keys: list[str]) -> dict[str, Any]:
+    """The scenario's own value of each key that has one, implicit ones included."""
+    spelt_out = pin_frequency(expose_stiffness(scenario)).to_dict()
+    values = {}
+    for key in keys:
+        table, _, name = key.rpartition(".")
+        value = (spelt_out.get(table, {}) if table else spelt_out).get(name)
+        if isinstance(value, int | float | str | list):
+            values[key] = value
+    return values
+
+
+def runs(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    return SweepResult(dataset).runs
+
+
+def fields(dataset: xr.Dataset) -> dict[str, Any]:
+    return {
+        "given": json.loads(dataset.attrs["given"]),
+        "best": SweepResult(dataset).best()[0],
+        "amplified_runs": count_lost(dataset),
+    }
+
+
+def report(dataset: xr.Dataset) -> RenderableType:
+    found, data = fields(dataset), dataset[dataset.attrs["measure"]]
+    room = zip(data.dims, (_MOST_ROWS, _MOST_COLUMNS), strict=False)
+    shown = dataset.isel({key: _thinned(data.sizes[key], most) for key, most in room})
+    notes = [f"{found['amplified_runs']:,} of {data.size:,} runs amplify or overflow."]
+    if shown["status"].size < data.size:
+        notes.append("The table leaves some values out. The figure and the data hold them all.")
+    return stack(
+        runs_table(runs(shown), title="Attenuation") if data.ndim == 1 else _grid(shown),
+        runs_table([found["given"]], title="The given setting"),
+        runs_table([found["best"]], title="The best on the map"),
+        " ".join(notes),
+    )
+
+
+def _thinned(size: int, most: int) -> np.ndarray:
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def _grid(dataset: xr.Dataset) -> Table:
+    data = dataset[dataset.attrs["measure"]]
+    down, across = map(str, data.dims)
+    rows = [
+        [format_value(value, ".4g"), *(format_value(db, ".1f") for db in row)]
+        for value, row in zip(data[down].values, data.values, strict=True)
+    ]
+    headings = [format_value(value, ".3g") for value in data[across].values]
+    title = f"The {measure_name(str(data.name))} (dB), with {across} across"
+    return Table([down.replace(".", ".\n", 1), *headings], rows, title)

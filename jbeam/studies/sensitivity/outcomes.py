@@ -1,0 +1,95 @@
+"""What the analyses share: making many runs, and keeping them in a dataset."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jbeam.metrics import Summary
+from jbeam.scenario.build import build
+from jbeam.scenario.objects import plain
+from jbeam.scenario.scenario import Scenario
+from jbeam.studies.grid import Axes
+from jbeam.studies.progress import Progress
+from jbeam.studies.result import summary_variables
+from jbeam.studies.runs import Table, evaluate_table
+from jbeam.studies.sweeping import sweep
+
+_BATCH = 256
+
+
+def measure(scenario: Scenario) -> str:
+    """The figure of a `Summary` that the scenario's status goes by: the peak's or the RMS's."""
+    return "rms_attenuation_db" if build(scenario).judges_rms else "attenuation_db"
+
+
+def measure_name(figure: str) -> str:
+    return "RMS attenuation" if figure.startswith("rms") else "peak attenuation"
+
+
+def evaluate_in_batches(scenario: Scenario, table: Table, progress: Progress) -> Summary:
+    total, parts = len(next(iter(table.values()))), []
+    for first in range(0, total, _BATCH):
+        batch = {key: column[first : first + _BATCH] for key, column in table.items()}
+        parts.append(evaluate_table(scenario, batch))
+        progress(min(first + _BATCH, total), total)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def swept(scenario: Scenario, axes: Axes, progress: Progress) -> xr.Dataset:
+    """A sweep's dataset, without the stamp that makes it a sweep's result."""
+    dataset = sweep(scenario, axes, progress=progress).to_xarray()
+    return dataset.drop_attrs(deep=False).assign_attrs(measure=dataset.attrs["measure"])
+
+
+def count_lost(dataset: xr.Dataset) -> int:
+    """How many runs amplify or overflow."""
+    return int(dataset["status"].isin(["amplified", "failed"]).sum())
+
+
+def setting_rows(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    """One flat row a setting. Further labelled dimensions give columns such as margin.a.low."""
+    columns = {"setting": dataset["setting"].values.tolist()}
+    for name, variable in dataset.items():
+        if variable.dims[:1] == ("setting",) and set(variable.dims) <= set(dataset.coords):
+            for place in np.ndindex(variable.shape[1:]):
+                part = variable[:, *place]
+                labels = [str(part[dimension].item()) for dimension in variable.dims[1:]]
+                columns[".".join([str(name), *labels])] = part.values.tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def figures_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """The dataset's variables that are named as in a `Summary`, as plain values."""
+    return {name: dataset[name].values.tolist() for name in Summary._fields if name in dataset}
+
+
+def rows_of(dataset: xr.Dataset, dimension: str) -> list[xr.Dataset]:
+    return [dataset.isel({dimension: row}) for row in range(dataset.sizes[dimension])]
+
+
+def run_dataset(scenario: Scenario, table: Table, summary: Summary) -> xr.Dataset:
+    """The values and the figures of each run. Values that are not one number are JSON text."""
+    variables = summary_variables(summary, ("run",))
+    for key, column in table.items():
+        if not (isinstance(column, np.ndarray) and column.ndim == 1):
+            column = np.array([json.dumps(plain(value)) for value in column])
+        variables[key] = xr.Variable("run", column, {"units": scenario.unit(key) or "1"})
+    return xr.Dataset(variables, attrs={"varied": json.dumps(list(table))})
+
+
+def runs_of(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    """The runs of a `run_dataset`."""
+    figures = figures_of(dataset)
+    columns = {key: dataset[key].values.tolist() for key in json.loads(dataset.attrs["varied"])}
+
+    def value(stored: Any) -> Any:
+        return json.loads(stored) if isinstance(stored, str) else stored
+
+    return [
+        {"values": {key: value(column[row]) for key, column in columns.items()}}
+        | {name: column[row] for name, column in figures.items()}
+        for row in range(dataset.sizes["run"])
+    ]

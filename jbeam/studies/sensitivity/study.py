@@ -1,0 +1,142 @@
+"""The verb `sensitivity`, and its result."""
+
+import inspect
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from rich.console import RenderableType
+
+from jbeam.errors import InputError, suggestion
+from jbeam.io.formats import csv_pieces
+from jbeam.scenario.loading import ScenarioLike, load
+from jbeam.studies.devices import float64
+from jbeam.studies.progress import Progress, silent
+from jbeam.studies.result import Result, strict_json
+from jbeam.studies.sensitivity import local, maps, margins, placement, sobol, tolerance
+from jbeam.studies.sensitivity.outcomes import setting_rows
+from jbeam.studies.sensitivity.ranges import OpenAxes
+from jbeam.studies.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Each module has `analyse`, whose keyword arguments are its options, and turns the dataset into
+# `runs`, a `report` and the JSON's other `fields`.
+_ANALYSES: dict[str, ModuleType] = {
+    "local": local,
+    "map": maps,
+    "margins": margins,
+    "sobol": sobol,
+    "tolerance": tolerance,
+    "placement": placement,
+}
+
+
+class SensitivityResult(Result):
+    """One analysis. The dataset's attribute `analysis` names it."""
+
+    study = "sensitivity"
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        return self._analysis.runs(self._dataset)
+
+    def figures(self) -> "dict[str, Figure]":
+        from jbeam.plots.sensitivity import sensitivity_figures
+
+        return sensitivity_figures(self._dataset)
+
+    def __rich__(self) -> RenderableType:
+        return self._analysis.report(self._dataset)
+
+    @property
+    def _analysis(self) -> ModuleType:
+        return _ANALYSES[self._dataset.attrs["analysis"]]
+
+    def _json_fields(self) -> dict[str, Any]:
+        fields = getattr(self._analysis, "fields", lambda _: {})
+        named = {name: self._dataset.attrs[name] for name in ("analysis", "measure")}
+        return named | fields(self._dataset)
+
+    def _text_files(self, folder: Path) -> dict[str, str]:
+        if "setting" not in self._dataset.dims:
+            return {}
+        rows = strict_json(setting_rows(self._dataset))
+        return {"settings.csv": b"".join(csv_pieces(list(rows[0]), rows)).decode()}
+
+
+@float64()
+def sensitivity(
+    scenario: ScenarioLike,
+    analysis: str | None = None,
+    *,
+    keys: str | Sequence[str] | None = None,
+    vary: OpenAxes | None = None,
+    tolerances: Uncertainty | None = None,
+    curvature: bool = False,
+    samples: int | None = None,
+    budget: int | None = None,
+    seed: int | None = None,
+    progress: Progress = silent,
+) -> SensitivityResult:
+    """How attenuation depends on the settings.
+
+    `analysis` is one of these, with the options that it takes:
+
+    - "local" (`keys`, `curvature`): the derivative in every continuous setting.
+    - "map" (`keys`, `vary`): a curve or heat map over one or two keys.
+    - "margins" (`keys`): how far each setting can move, and the closed-loop poles.
+    - "sobol" (`keys`, `vary`, `tolerances`, `samples`, `seed`): each key's share of the variance.
+    - "tolerance" (`tolerances`, `samples`, `seed`): Monte Carlo over uncertain values.
+    - "placement" (`vary`, `budget`, `seed`): the limit and the tuned attenuation by position.
+
+    By default it is "map" with `vary`, "tolerance" with `tolerances`, and otherwise "local".
+    `keys` chooses settings and leaves their ranges to jbeam. `vary` gives a key its values,
+    or None for such a range.
+    `tolerances` gives half-widths as shares, so 0.05 is ±5%. `budget` is in runs a cell.
+    """
+    scenario = load(scenario)
+    name = analysis or ("map" if vary else "tolerance" if tolerances else "local")
+    if not isinstance(name, str) or name not in _ANALYSES:
+        raise InputError(f"There is no analysis {name!r}. {suggestion(str(name), _ANALYSES)}")
+    options = {
+        "keys": [keys] if isinstance(keys, str) else keys or None,
+        "vary": vary or None,
+        "tolerances": tolerances or None,
+        "curvature": curvature or None,
+        "samples": samples,
+        "budget": budget,
+        "seed": seed,
+    }
+    given = {key: _checked(name, key, value) for key, value in options.items() if value is not None}
+    dataset = _ANALYSES[name].analyse(scenario, progress, **given)
+    return SensitivityResult.of(scenario, dataset.assign_attrs(analysis=name))
+
+
+def _checked(analysis: str, option: str, value: Any) -> Any:
+    takers = [
+        name
+        for name, module in _ANALYSES.items()
+        if option in inspect.signature(module.analyse).parameters
+    ]
+    if analysis not in takers:
+        raise InputError(
+            f"The {analysis} analysis takes no {option}. Drop that option, or choose the "
+            f"analysis {' or '.join(takers)}."
+        )
+    if option in ("samples", "budget", "seed"):
+        least = int(option != "seed")
+        if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**32:
+            raise InputError(
+                f"{option} must be a whole number from {least} to {2**32 - 1:,}, but got {value!r}."
+            )
+        return int(value)
+    if option != "curvature":
+        kind = "list of" if option == "keys" else "dictionary by"
+        fits = isinstance(value, Collection) and isinstance(value, Mapping) == (option != "keys")
+        if not (fits and all(isinstance(key, str) for key in value)):
+            raise InputError(f"{option} must be a {kind} scenario keys, but got {value!r}.")
+    return value
