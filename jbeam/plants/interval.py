@@ -1,6 +1,6 @@
 """Any plant: a diffrax solver steps through every sample interval, with the input held."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -16,11 +16,9 @@ from jbeam.plants.base import (
     Motion,
     time_derivative,
 )
+from jbeam.plants.solvers import ExponentialHeun, Joint, UnrolledTsit5
 from jbeam.plants.spring import SpringPlant
-from jbeam.plants.transition import Chain, Drive, PlantState, Transition, solve_transitions
-
-# The solver's state. The drive is part of it, so no stage can see the next interval's input.
-Joint = tuple[PlantState, Array]
+from jbeam.plants.transition import Chain, Drive, PlantState, solve_transitions
 
 
 class SolvedPlant(AbstractSampledPlant):
@@ -53,19 +51,14 @@ class SolvedPlant(AbstractSampledPlant):
         term = diffrax.ODETerm(self._vector_field)
         dt = jnp.asarray(self.sample_time / SUBSTEPS / self.steps, u.dtype)
         zero = jnp.zeros_like(dt)
-        joint = (state, jnp.concatenate([u, w]))
 
-        def solver_step(carry: tuple[Joint, Any], _: Any) -> tuple[tuple[Joint, Any], None]:
-            joint, _, _, memory, _ = self.solver.step(
-                term, zero, dt, carry[0], None, carry[1], False
-            )
-            return (joint, memory), None
+        def solver_step(joint: Joint, _: None) -> tuple[Joint, None]:
+            return self.solver.step(term, zero, dt, joint, None, None, False)[0], None
 
-        def substep(carry: tuple[Joint, Any], _: None) -> tuple[tuple[Joint, Any], Joint]:
-            return lax.scan(solver_step, carry, length=self.steps)[0], carry[0]
+        def substep(joint: Joint, _: None) -> tuple[Joint, Joint]:
+            return lax.scan(solver_step, joint, length=self.steps)[0], joint
 
-        memory = self.solver.init(term, zero, dt, joint, None)
-        ((state, _), _), between = lax.scan(substep, (joint, memory), length=SUBSTEPS)
+        (state, _), between = lax.scan(substep, (state, jnp.concatenate([u, w])), length=SUBSTEPS)
         return state, between
 
     def motion(self, interval: Joint, between: bool = True) -> Motion:
@@ -94,46 +87,6 @@ class SolvedPlant(AbstractSampledPlant):
         return PlantState(structure, analogue), self.drive.generator @ joint[1]
 
 
-class ExponentialHeun(diffrax.AbstractSolver):
-    """A second-order exponential Runge–Kutta method for a `SpringPlant`, one substep long.
-
-    The linear part is exact, so the beam's stiff modes do not limit the step. The spring's
-    force is a straight line from its value now to a predicted one.
-    """
-
-    plant: SpringPlant
-    transition: Transition
-    """Driven by (v, the force, its rise over the substep)."""
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 2
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Joint, args: Any) -> None:
-        return None
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Joint, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        state, v = y0
-        force = self.plant.force(state.structure)
-        predicted = self.transition(state, jnp.hstack([v, force, jnp.zeros_like(force)]))
-        rise = self.plant.force(predicted.structure) - force
-        y1 = (
-            PlantState(
-                predicted.structure
-                + rise * self.transition.forced[-1].reshape(state.structure.shape),
-                predicted.analogue + rise * self.transition.analogue[-1],
-            ),
-            self.transition.drive[:-2, :-2] @ v,
-        )
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-    def func(self, terms: Any, t0: Any, y0: Joint, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-
 def _spring_solver(
     plant: SpringPlant, chain: Chain, drive: Drive, sample_time: float
 ) -> ExponentialHeun:
@@ -149,7 +102,7 @@ def sample_by_solver(
 ) -> SolvedPlant:
     """`steps` is the least number of solver steps a sample."""
     steps = -(-steps // SUBSTEPS)
-    solver: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind="bounded")
+    solver: diffrax.AbstractSolver = UnrolledTsit5()
     if isinstance(plant, SpringPlant):
         solver = _spring_solver(plant, chain, drive, sample_time / steps)
     return SolvedPlant(
