@@ -1,0 +1,172 @@
+"""What a structure allows before any tuning: its modes, responses and physical limit."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jbeam.errors import InputError
+from jbeam.loop import Loop
+from jbeam.scenario.build import build
+from jbeam.scenario.loading import ScenarioLike, load
+from jbeam.studies import dynamics
+from jbeam.studies.devices import float64
+from jbeam.studies.limit import physical_limit
+from jbeam.studies.result import Result
+from jbeam.studies.tables import Table, format_value, stack
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from rich.console import RenderableType
+
+_SHOWN_MODES = 20
+_RESOLVED_MODES = 100
+_FREQUENCIES = 500
+_AROUND_A_MODE = np.array([-4, -2, -1, -0.5, -0.1, 0.1, 0.5, 1, 2, 4])  # in damping ratios
+_GAIN_UNITS = {"displacement": "m/N", "velocity": "m/s/N", "acceleration": "m/s^2/N"}
+
+
+class Inspection(Result):
+    """A plant's modes and frequency responses, and the most that any controller can attenuate."""
+
+    study = "inspect"
+
+    @property
+    def modes(self) -> list[dict[str, float]]:
+        """The undamped natural `frequency` in hertz, rising, and the `damping_ratio`."""
+        data = self._dataset
+        pairs = zip(data["natural_frequency"].values, data["damping_ratio"].values, strict=True)
+        return [
+            {"frequency": float(hertz), "damping_ratio": float(ratio)} for hertz, ratio in pairs
+        ]
+
+    @property
+    def limit_db(self) -> float | None:
+        """The physical limit of attenuation, or None. `runs[0]["limit_reason"]` explains it."""
+        limit = self._dataset["limit_db"].item()
+        return None if np.isnan(limit) else limit
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        reason = self._dataset["limit_db"].attrs["reason"]
+        return [{"values": {}, "limit_db": self.limit_db, "limit_reason": reason}]
+
+    def figures(self) -> "dict[str, Figure]":
+        from jbeam.plots.inspection import response_figure
+
+        return {"frequency_response": response_figure(self._dataset)}
+
+    def __rich__(self) -> "RenderableType":
+        modes, data = self.modes, self._dataset
+        rows = [
+            [number, format_value(mode["frequency"], "#.5g"), f"{mode['damping_ratio']:.4f}"]
+            for number, mode in enumerate(modes[:_SHOWN_MODES], 1)
+        ]
+        title = (
+            "Modes" if len(rows) == len(modes) else f"The lowest {len(rows)} of {len(modes)} modes"
+        )
+        limit = "none" if self.limit_db is None else f"{self.limit_db:.2f} dB"
+        return stack(
+            Table(["mode", "frequency\n(Hz)", "damping\nratio"], rows, title),
+            _tones_table(data) if data.sizes["tone"] else "",
+            f"Physical limit: {limit}. {self.runs[0]['limit_reason']}",
+        )
+
+    def _json_fields(self) -> dict[str, Any]:
+        return {"modes": self.modes, "limit_db": self.limit_db}
+
+    def _text_files(self, folder: Path) -> dict[str, str]:
+        import pandas
+
+        data = self._dataset
+        responses = {"frequency (Hz)": data["frequency"].values}
+        for name, variable in data.items():
+            if "frequency" in variable.dims:
+                output, _, part = str(name).partition("_")
+                unit = "" if variable.units == "1" else f" ({variable.units})"
+                for path in variable.stack(path=(output, "source")).T:
+                    number, source = path["path"].item()
+                    responses[f"{source} to {output} {number} {part}{unit}"] = path.values
+        modes = pandas.DataFrame(self.modes).rename(columns={"frequency": "frequency (Hz)"})
+        tables = {"modes.csv": modes, "frequency_response.csv": pandas.DataFrame(responses)}
+        return {
+            name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()
+        }
+
+
+@float64()
+def inspect(scenario: ScenarioLike) -> Inspection:
+    """The plant's modes and frequency responses, and the physical limit of attenuation.
+
+    A nonlinear plant is linearised at its initial state.
+    """
+    scenario = load(scenario)
+    loop = build(scenario)
+    plant = dynamics.linear_plant(loop)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)):
+        raise InputError(
+            f"{scenario.source}: the plant has no finite linearisation at its initial state. "
+            "Check its values, and smooth any root or norm in its vector field."
+        )
+    modes, limit = dynamics.modes(loop, plant), physical_limit(loop)
+    tones = np.unique(getattr(loop.disturbance, "frequency", []))
+    frequency = _frequencies(loop, modes, tones, plant.discrete)
+    sensed, judged = dynamics.responses(loop, plant, frequency)
+
+    def polar(output: str, response: np.ndarray, quantity: str) -> dict[str, Any]:
+        dims = ("frequency", output, "source")
+        unit = _GAIN_UNITS[quantity] if plant.mechanical else "1"
+        phase = np.degrees(np.unwrap(np.angle(response), axis=0))
+        return {
+            f"{output}_gain": (dims, np.abs(response), {"units": unit}),
+            f"{output}_phase": (dims, phase, {"units": "degrees"}),
+        }
+
+    hertz = {"units": "Hz"}
+    about_limit = {"units": "dB", "reason": limit.reason}
+    dataset = xr.Dataset(
+        {
+            "natural_frequency": ("mode", modes.frequency, hertz),
+            "damping_ratio": ("mode", modes.damping_ratio, {"units": "1"}),
+            **polar("point", judged, "displacement"),
+            **polar("sensor", sensed, loop.sensor.measures),
+            "limit_db": ((), np.nan if limit.db is None else limit.db, about_limit),
+            "nyquist_frequency": ((), 0.5 / loop.sample_time, hertz),
+        },
+        {
+            "frequency": ("frequency", frequency, hertz),
+            "tone": ("tone", tones, hertz),
+            "source": [*(f"actuator {n + 1}" for n in range(plant.inputs)), "disturbance"],
+        },
+    )
+    numbers = {name: np.arange(dataset.sizes[name]) + 1 for name in ("mode", "point", "sensor")}
+    return Inspection.of(scenario, dataset.assign_coords(numbers))
+
+
+def _frequencies(
+    loop: Loop, modes: dynamics.Modes, tones: np.ndarray, discrete: bool
+) -> np.ndarray:
+    """From below the first mode to the sample rate, with the tones and every resonance's peak."""
+    nyquist = 0.5 / loop.sample_time
+    moving = modes.frequency[(modes.frequency > 0) & (modes.damping_ratio < 1)]
+    low = min([nyquist / 10, *tones, *moving[:1]]) / 5
+    high = nyquist if discrete else 2 * max([nyquist, *tones, *moving[:1]])
+    widths = np.clip(modes.damping_ratio, 1e-4, 0.1)[:, None]
+    peaks = (modes.frequency[:, None] * (1 + widths * _AROUND_A_MODE))[:_RESOLVED_MODES]
+    inside = peaks[(peaks > low) & (peaks < high)]
+    return np.unique(np.concatenate([np.geomspace(low, high, _FREQUENCIES), inside, tones]))
+
+
+def _tones_table(data: xr.Dataset) -> Table:
+    gain = data["point_gain"]
+    rows = [
+        [tone, point, *(f"{value:.4g}" for value in gain.sel(frequency=tone, point=point).values)]
+        for tone in data["tone"].values
+        for point in data["point"].values
+    ]
+    unit = "" if gain.units == "1" else f" ({gain.units})"
+    sources = [f"from\n{source}" for source in data["source"].values]
+    title = f"Gain to the judged points{unit}"
+    return Table(["tone\n(Hz)", "point", *sources], rows, title, labels=2)
