@@ -21,7 +21,10 @@ T = TypeVar("T")
 _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # A kernel cannot hold these fusions.
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It slows short inner products.
+    # The first slows short inner products. The second moves constants into a kernel, and XLA
+    # then aborts on the parameters that they leave unused.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,constant_folding",
+    "xla_cpu_use_fusion_emitters": False,  # They double the time to compile, for no gain.
     "xla_backend_optimization_level": 2,  # Level 3 unrolls short loops instead of vectorising.
 }
 _UNSUPPORTED = ("callback", "debug_", "scatter", "sort", "fft", "custom_linear_solve", "ffi_call")
