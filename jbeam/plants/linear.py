@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from jbeam.plants.base import AbstractPlant, AbstractStructure
 
@@ -70,12 +70,6 @@ class LinearPlant(AbstractPlant):
                 jnp.einsum("rib,vib->rv", readout.c, self.b),
             )
         return readout
-
-    def transfer(self, readout: Readout, s: Complex[Array, ""]) -> Complex[Array, "rows inputs+1"]:
-        """The transfer matrix from (u, d) at the point s, or at z = s if the plant is discrete."""
-        resolvent = s * jnp.eye(len(self.a)) - self.a.transpose(2, 0, 1)
-        states = jnp.linalg.solve(resolvent, self.b.transpose(2, 1, 0))
-        return jnp.einsum("rib,biv->rv", readout.c, states) + readout.d
 
 
 class StateSpace(AbstractStructure):

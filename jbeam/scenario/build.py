@@ -234,12 +234,13 @@ def _solver_steps(tables: Schema, structure: Any, outline: AbstractPlant | None)
         plant = realise(structure)
         x = jnp.asarray(plant.init(), float)
         jacobian = jax.jacfwd(plant.vector_field)(x, jnp.zeros(plant.inputs), jnp.zeros(()))
-    rates = np.linalg.eigvals(np.nan_to_num(np.reshape(jacobian, (x.size, x.size))))
+    finite = np.where(np.isfinite(jacobian), jacobian, 0)
+    rates = np.linalg.eigvals(finite.reshape(x.size, x.size))
     fastest = max(np.abs(rates).max(), 2 * np.pi * (tables.sensor.anti_alias_cutoff or 0))
     steps = SUBSTEPS * max(1, math.ceil(fastest * tables.sample_time / _STABLE_STEP / SUBSTEPS))
     if steps > limits.MAX_SOLVER_STEPS:
         raise InputError(
-            f"The plant is too stiff for the per-interval solver: it needs {steps:,} steps a "
+            f"The plant is too stiff for the per-interval solver: it needs {steps:.3g} steps a "
             f"sample, past the limit of {limits.MAX_SOLVER_STEPS:,}. Drop its fastest modes."
         )
     return steps

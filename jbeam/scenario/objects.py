@@ -21,21 +21,28 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def object_table(name: str, block: Any, sample_time: float | None) -> dict[str, Any]:
-    """The table for a block of the user's own, or for a python-control or SciPy system."""
+def object_table(name: str, block: Any, sample_time: float | None, old: Any) -> dict[str, Any]:
+    """The table for a block of the user's own, or for a python-control or SciPy system.
+
+    If `old`, the table that it replaces, was saved for this class, its numbers are kept.
+    """
     from jbeam.controllers.base import AbstractController
     from jbeam.filters import AbstractFilter
     from jbeam.plants.base import AbstractPlant
     from jbeam.scenario import systems
 
     base = {"plant": AbstractPlant, "filter": AbstractFilter, "controller": AbstractController}
+    old = old if isinstance(old, dict) else {}
     if name in base and isinstance(block, base[name]):
         fields = {
             field.name: plain(getattr(block, field.name)) for field in dataclasses.fields(block)
         }
         numbers = {key: value for key, value in fields.items() if type(value) in (int, float)}
-        return {**numbers, "kind": "python", "name": type(block).__name__, "block": block}
+        label = {"kind": "python", "name": type(block).__name__}
+        saved = "block" not in old and all(old.get(key) == text for key, text in label.items())
+        return {**numbers, **(old if saved else label), "block": block}
     if name in ("plant", "controller") and systems.is_system(block):
-        return systems.system_table(name, block, sample_time)
+        start = {"start": old["start"]} if "start" in old else {}
+        return systems.system_table(name, block, sample_time) | start
     wanted = f" or an instance of a subclass of jbeam.{base[name].__name__}" if name in base else ""
     raise InputError(f"{name} must be a table{wanted}, but got a {type(block).__name__}.")

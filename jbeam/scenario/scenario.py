@@ -126,11 +126,12 @@ def overlay(data: Mapping[str, Any], values: Mapping[str, Any], folder: Path) ->
 
     Paths in the result are absolute; relative ones are taken from `folder`.
     """
-    merged = dict(data)
+    merged, values = dict(data), dict(values)
+    sample_time = plain(values.get("sample_time", merged.get("sample_time")))
+    for name in DEFAULT_KINDS:
+        if not isinstance(plain(values.get(name)), dict | str | float | int | list | None):
+            merged[name] = object_table(name, values.pop(name), sample_time, merged.get(name))
     for name, change in _nested(values).items():
-        if name in DEFAULT_KINDS and not isinstance(change, dict | str | float | int | list | None):
-            change = object_table(name, change, merged.get("sample_time"))
-            merged.pop(name, None)
         old = merged.get(name)
         if isinstance(old, dict) and isinstance(change, dict):
             kind = old.get("kind", DEFAULT_KINDS.get(name))
