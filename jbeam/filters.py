@@ -1,4 +1,7 @@
-"""Filters that condition the sampled error for the controller."""
+"""Filters that condition the sampled error for the controller.
+
+The built-in ones also give their transfer function F(q) as `response`, for the tuner's scales.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -31,6 +34,9 @@ class Gain(AbstractFilter):
     def step(self, state: None, error: Array) -> tuple[None, Array]:
         return None, self.gain * error
 
+    def response(self, q: Array, sample_time: float) -> Array:
+        return self.gain * jnp.ones_like(q)
+
 
 class LowpassState(NamedTuple):
     a1: Float[Array, ""]
@@ -56,6 +62,10 @@ class Lowpass(AbstractFilter):
         a1, a2, output, previous = state
         upcoming = self.gain * (1 + a1 + a2) * error - a1 * output - a2 * previous
         return LowpassState(a1, a2, upcoming, output), output
+
+    def response(self, q: Array, sample_time: float) -> Array:
+        a1, a2, _, _ = self.init(sample_time, 0)
+        return self.gain * (1 + a1 + a2) * q / (q**2 + a1 * q + a2)
 
 
 class EstimatorState(NamedTuple):
@@ -85,3 +95,7 @@ class Estimator(AbstractFilter):
             sections.append(state.pole * output - zero * signal)
             signal = output
         return state._replace(sections=tuple(sections)), state.gain * signal
+
+    def response(self, q: Array, sample_time: float) -> Array:
+        pole, gain, _ = self.init(sample_time, 0)
+        return gain * (q - 1) * (q + 1) ** 2 / (q - pole) ** 3

@@ -10,6 +10,7 @@ MAX_ORDER = 1_000  # of a controller
 MAX_COEFFICIENTS = 4_000  # in RCAC's θ
 MAX_DELAY = 4_000  # samples
 MAX_RUNS = 10_000_000  # cells of a grid
+MAX_TUNED_CELLS = 10_000
 MAX_ARRAY_VALUES = 100_000_000  # numbers in one array or recording of a file
 MAX_TEXT_BYTES = 500_000_000  # of a CSV or Matrix Market file
 MAX_SCENARIO_BYTES = 10_000_000

@@ -54,6 +54,11 @@ def one_kernel(function: Callable[[], T]) -> T:
     return set_xla_metadata(inner(), xla_cpu_small_call="true", inlineable="false")
 
 
+def value_and_grad(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
+    """Like `jax.value_and_grad`, with the backward pass in the kernel too."""
+    return lambda values: one_kernel(lambda: jax.value_and_grad(function)(values))
+
+
 def _call(function: Callable[[], T], kernels: bool) -> T:
     token = _kernels_allowed.set(kernels)
     try:

@@ -4,10 +4,13 @@ from typing import Annotated
 
 import typer
 
+from jbeam.cli.inspect import inspect
 from jbeam.cli.reproduce import reproduce
+from jbeam.cli.sensitivity import sensitivity
 from jbeam.cli.show import show
 from jbeam.cli.simulate import simulate
 from jbeam.cli.sweep import sweep
+from jbeam.cli.tune import TuneCommand, tune
 from jbeam.version import VERSION
 
 app = typer.Typer(
@@ -38,7 +41,10 @@ def _jbeam(
     """
 
 
+app.command(cls=TuneCommand)(tune)
 app.command()(sweep)
 app.command()(reproduce)
 app.command()(simulate)
+app.command()(inspect)
+app.command()(sensitivity)
 app.command()(show)

@@ -33,7 +33,8 @@ def step(
     return Resonators(a1, a2, output, latest), output.sum(axis=0)
 
 
-def peak_gain(frequency: Array, radius: Array, sample_time: float) -> Float[Array, " tones"]:
-    """Each resonator's gain at its own frequency, kept finite at a radius of one."""
-    cosine = jnp.cos(4 * jnp.pi * frequency * sample_time)
-    return 1 / (jnp.maximum(1 - radius, 1e-6) * jnp.sqrt(1 - 2 * radius * cosine + radius**2))
+def response(frequency: Array, radius: Array, sample_time: float, at: Array) -> Array:
+    """The complex gain of G_f, without its delay and numerator, at the frequencies `at`."""
+    q = jnp.exp(2j * jnp.pi * at * sample_time)[:, None]
+    cosine = jnp.cos(2 * jnp.pi * frequency * sample_time)
+    return (1 / (q**2 - 2 * radius * cosine * q + radius**2)).sum(axis=1)

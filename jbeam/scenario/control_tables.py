@@ -24,7 +24,7 @@ from jbeam.scenario.fields import (
 from jbeam.settings import Setting
 
 FilterGain = Annotated[
-    Positive, Setting("log", 0.03, 30, "filter_gain", tuned=True), About("Gain.", "", ("K_g",))
+    Positive, Setting("log", 0.01, 30, "filter_gain", tuned=True), About("Gain.", "", ("K_g",))
 ]
 Start = Annotated[NonNegative, About("When the controller is switched on.", "s")]
 TunedDelay = Annotated[Delay, Setting("integer", 0, 24, tuned=True)]
@@ -101,7 +101,7 @@ class RCACTable(Table):
     ] = 0.95
     frequency: Annotated[
         Frequencies | None,
-        Setting("log", 0.7, 1.4, "tone"),
+        Setting("log", 0.2, 5, "tone", tuned=True),
         About("Of each resonator in the target model. By default the tones'.", "Hz", ("f_f",)),
     ] = None
     coupling: Annotated[
@@ -154,8 +154,6 @@ class LinearTable(Table):
     sample_time: Annotated[
         Positive | None, About("The sample time that it was designed for, as a check.", "s")
     ] = None
-    gain: Annotated[
-        Positive, Setting("log", 1e-2, 1e2, tuned=True), About("Multiplies the controller.")
-    ] = 1.0
+    gain: Annotated[Positive, Setting("log", 1e-2, 1e2), About("Multiplies the controller.")] = 1.0
     sign: Annotated[TunedSign, About("Multiplies the controller, 1 or −1.")] = 1
     delay: Annotated[TunedDelay, About("Delays the controller's input.", "samples")] = 0

@@ -1,13 +1,17 @@
 """Many runs of one loop that differ only in array values."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jbeam.loop import Loop
+from jbeam import xla
+from jbeam.loop import Loop, sample_plant
 from jbeam.metrics import Baseline, Summary, baseline, evaluate
+from jbeam.plants.base import AbstractSampledPlant
+from jbeam.rollouts import respond
 from jbeam.studies.devices import map_rows
 
 Columns = Mapping[str, np.ndarray]
@@ -26,6 +30,20 @@ def run_bytes(loop: Loop) -> int:
     coefficients = getattr(loop.controller, "order", 1) * 8
     plant = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
     return 8 * (4 * coefficients**2 + 4 * plant + 30_000)
+
+
+_sample_plant = xla.jit(sample_plant)
+
+
+def sampled_plant(loop: Loop) -> AbstractSampledPlant:
+    """This is the slowest program to compile, so one serves every duration and controller."""
+    unused: dict[str, Any] = dict.fromkeys(("actuator", "filter", "controller"))
+    return _sample_plant(dataclasses.replace(loop, steps=1, window_steps=1, **unused))
+
+
+@xla.jit
+def open_loop(loop: Loop, plant: AbstractSampledPlant) -> Baseline:
+    return Baseline(plant, respond(loop, plant, controlled=False))
 
 
 def _baseline(loop: Loop, values: dict[str, Any]) -> Baseline:

@@ -17,6 +17,9 @@ _FIGURES = {
     "second_half_db": ("2nd half\n(dB)", ".2f"),
     "sustained_db": ("sustained\n(dB)", ".2f"),
     "untuned_db": ("untuned\n(dB)", ".2f"),
+    "before_db": ("before\n(dB)", ".2f"),
+    "validated_db": ("validated\n(dB)", ".2f"),
+    "worst_corner_db": ("worst corner\n(dB)", ".2f"),
     "limit_db": ("limit\n(dB)", ".2f"),
     "settling_time": ("settling\n(s)", ".2f"),
     "saturated_share": ("saturated", ".1%"),
@@ -100,7 +103,10 @@ class Table:
 
 
 def runs_table(
-    runs: Sequence[Mapping[str, Any]], figures: Sequence[str] = _USUAL, title: str = ""
+    runs: Sequence[Mapping[str, Any]],
+    figures: Sequence[str] = _USUAL,
+    title: str = "",
+    labels: int | None = None,
 ) -> Table:
     """A row for each run: its `values`, then the named figures."""
     keys = list(dict.fromkeys(key for run in runs for key in run["values"]))
@@ -114,7 +120,7 @@ def runs_table(
         for run in runs
     ]
     headings = [key.replace(".", ".\n", 1) for key in keys] + [heading for heading, _ in styles]
-    return Table(headings, rows, title, labels=len(keys))
+    return Table(headings, rows, title, labels=len(keys) if labels is None else labels)
 
 
 def stack(*parts: RenderableType) -> Group:

@@ -1,0 +1,1 @@
+"""The tuner: screen in batches, refine with optax, validate on runs it never saw."""

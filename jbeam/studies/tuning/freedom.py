@@ -1,0 +1,110 @@
+"""Which settings are free, and over what range."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jbeam.errors import InputError
+from jbeam.loop import Loop
+from jbeam.scenario.scenario import Scenario
+from jbeam.settings import Setting
+
+Bounds = Mapping[str, tuple[float, float]]
+_MOST_SIZES = 5  # values of a size such as `order`, each of which needs its own programs
+_MOST_VALUES = 10_000
+COUPLING = "controller.coupling"
+_COUPLING_SETTING = Setting("integer", 0, 1, tuned=True)
+
+
+def free_settings(
+    scenario: Scenario, free: Sequence[str] | None, bounds: Bounds, held: set[str], shared: set[str]
+) -> dict[str, Setting]:
+    """The settings to search, with the user's bounds.
+
+    A key with bounds is free. Without `free`, so are all those that are tuned by default.
+    `held` keys belong to a grid or a tolerance; one setting serves all values of `shared` ones.
+    """
+    declared = scenario.settings()
+    if scenario["controller.kind"] == "rcac":
+        declared[COUPLING] = _COUPLING_SETTING
+    if free is None:
+        free = [
+            key
+            for key, setting in declared.items()
+            if key not in held and setting.tuned and _by_default(scenario, key, shared)
+        ]
+    chosen = {}
+    for key in dict.fromkeys([*free, *bounds]):
+        scenario[key]  # Names an unknown key.
+        if key in held:
+            raise InputError(f"{key} is varied or uncertain, so it cannot be tuned too. Drop one.")
+        setting = declared.get(key)
+        if key in bounds:
+            setting = _bounded(scenario, key, setting, bounds[key])
+        if setting is None or setting.low is None:
+            raise InputError(f"{key} has no range to search. Give it bounds, as {key}=LOW:HIGH.")
+        chosen[key] = setting
+    if not chosen:
+        raise InputError("No setting is free. Name some, or declare them with jbeam.setting.")
+    return chosen
+
+
+def _by_default(scenario: Scenario, key: str, shared: set[str]) -> bool:
+    kind = scenario["controller.kind"]
+    if kind == "rcac" and key == "controller.frequency":
+        # Where one setting serves several tones, the target model goes on following each.
+        return "disturbance.frequency" not in shared or scenario[key] is not None
+    if key.startswith("filter.") and kind == "python" and scenario["filter.kind"] != kind:
+        return False  # The ranges of a user's settings assume the filter as it stands.
+    if key == "filter.gain" and kind == "fxlms":
+        return False  # Its normalised step makes it blind to the gain.
+    return key == COUPLING or scenario[key] is not None
+
+
+def _bounded(scenario: Scenario, key: str, setting: Setting | None, bounds: Any) -> Setting:
+    try:
+        low, high = map(float, bounds)
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds of {key} must be two numbers, but got {bounds!r}.") from None
+    if not low < high:
+        raise InputError(f"The bounds of {key} must rise, but are {low:g} and {high:g}.")
+    ends = [scenario.set({key: end})[key] for end in (low, high)]
+    scale = setting.scale if setting else "integer" if isinstance(ends[0], int) else "log"
+    if scale == "integer" and high - low > _MOST_VALUES:
+        raise InputError(f"The bounds of {key} span over {_MOST_VALUES:,} values. Narrow them.")
+    if (scale == "log" and low <= 0) or (scale == "complement" and high >= 1):
+        scale = "linear"
+    return Setting(scale, low, high)
+
+
+def opened(scenario: Scenario, settings: Mapping[str, Setting]) -> Scenario:
+    """The scenario whose loop has an array for each free value, and room for the longest delay."""
+    values: dict[str, Any] = {}
+    for key, setting in settings.items():
+        if key.endswith(".delay"):
+            values[key] = max(_whole_range(scenario, key, setting))
+        elif scenario[key] is None and key != COUPLING:
+            assert setting.high is not None
+            values[key] = int(setting.high) if setting.discrete else setting.high
+    return scenario.set(values)
+
+
+def choices(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> list[Any]:
+    """The values of a discrete setting."""
+    if setting.scale == "sign":
+        return [-1, 1]
+    values = _whole_range(scenario, key, setting)
+    if loop.leaf(key) is not None or len(values) <= _MOST_SIZES:
+        return list(values)
+    spread = {round(size) for size in np.geomspace(max(values[0], 1), values[-1], _MOST_SIZES)}
+    return sorted(spread | ({scenario[key]} & set(values)))
+
+
+def _whole_range(scenario: Scenario, key: str, setting: Setting) -> range:
+    assert setting.low is not None and setting.high is not None
+    high = int(setting.high)
+    if key == "controller.delay" and setting.tuned and scenario["controller.kind"] == "rcac":
+        # The target model has to cover the sensor's delay too.
+        high = max(high + (scenario["sensor.delay"] or 0), scenario[key])
+    return range(int(setting.low), high + 1)

@@ -1,0 +1,92 @@
+"""Refines the survivors of the screen in heats, dropping the worse half after each.
+
+A survivor descends its exact gradient while that pays. Where the gradient explodes or the
+descent stalls, it follows the gradient of an ensemble. The winner ends with a finer descent.
+"""
+
+import numpy as np
+import optax
+
+from jbeam.studies.tuning.cases import Horizon
+from jbeam.studies.tuning.descent import Descent
+from jbeam.studies.tuning.ensemble import MEMBERS, Ensemble
+from jbeam.studies.tuning.problem import GRADIENT_COST, Problem, Trials
+from jbeam.studies.tuning.screening import NICHE
+from jbeam.studies.tuning.space import Candidates
+
+_MOST_SURVIVORS = 4
+_RUNS_A_SURVIVOR = 50
+_POLISH_SHARE = 0.12
+_USEFUL_DB = 0.7  # A descent that gains less in a step gives way to the ensemble, which is cheaper.
+
+
+class _Survivor:
+    def __init__(self, start: Trials, optimiser: optax.GradientTransformation | None) -> None:
+        self.best, self._optimiser = start, optimiser
+        self._centre = start.candidates.position[0]
+        self._ensemble = Ensemble(len(self._centre))
+        self.descend(until=_USEFUL_DB)
+
+    def descend(self, until: float) -> None:
+        """Follow the exact gradient, until a step gains less than this."""
+        self.descent = self._optimiser and Descent(self._optimiser, self._ensemble.frame)
+        self._useful = until
+
+    def propose(self, gradient: np.ndarray | None, random: np.random.Generator) -> Candidates:
+        (position,), (choice,) = self.best.candidates
+        positions = None
+        if self.descent and gradient is not None:
+            positions = self.descent.propose(position, self.best.loss[0], gradient)
+        if positions is None:
+            self.descent = None
+            positions = self._ensemble.draw(self._centre, random)
+        return Candidates(positions, np.tile(choice, (len(positions), 1)))
+
+    def learn(self, trials: Trials) -> None:
+        gains = self.best.loss[0] - trials.loss
+        self.best = Trials.join([self.best, trials]).best(1)
+        if self.descent:
+            self.descent.learn(gains)
+            self._centre = self.best.candidates.position[0]
+            self.descent = self.descent if gains.max() >= self._useful else None
+        else:
+            members = trials.candidates.position
+            self._centre = self._centre - self._ensemble.learn(self._centre, members, trials.loss)
+
+
+def refine(
+    problem: Problem,
+    runs: float,
+    optimiser: optax.GradientTransformation | None,
+    random: np.random.Generator,
+) -> None:
+    """Without an optimiser, no exact gradient is taken."""
+    count = int(np.clip(runs // _RUNS_A_SURVIVOR, 1, _MOST_SURVIVORS))
+    starts = problem.trials(Horizon.SUSTAINED).best(count, NICHE)
+    survivors = [_Survivor(starts.take([row]), optimiser) for row in range(len(starts.loss))]
+    begin, heats = problem.spent, len(survivors).bit_length()
+    for heat in range(1, heats + 1):
+        _advance(problem, survivors, begin + (1 - _POLISH_SHARE) * runs * heat / heats, random)
+        survivors.sort(key=lambda survivor: survivor.best.loss[0])
+        del survivors[max(len(survivors) // 2, 1) :]
+    survivors[0].descend(until=-np.inf)
+    _advance(problem, survivors, begin + runs, random)
+
+
+def _advance(
+    problem: Problem, survivors: list[_Survivor], until: float, random: np.random.Generator
+) -> None:
+    """Step all survivors together, so that their runs fill the cores."""
+    while problem.spent + min(MEMBERS, GRADIENT_COST) * len(survivors) / 2 < until:
+        descending = [survivor for survivor in survivors if survivor.descent]
+        gradients = {}
+        if descending:
+            points = Candidates.join([survivor.best.candidates for survivor in descending])
+            gradients = dict(zip(descending, problem.gradients(points), strict=True))
+        proposals = [survivor.propose(gradients.get(survivor), random) for survivor in survivors]
+        exact = any(survivor.descent for survivor in survivors)
+        stage = "gradient" if exact else "ensemble"
+        trials = problem.attempt(Candidates.join(proposals), Horizon.SUSTAINED, stage)
+        ends = np.cumsum([proposal.size for proposal in proposals])
+        for survivor, rows in zip(survivors, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
+            survivor.learn(trials.take(rows))

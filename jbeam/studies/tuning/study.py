@@ -1,0 +1,153 @@
+"""`tune`: checks the request, and runs a search for each cell or one for all."""
+
+import contextlib
+import numbers
+import threading
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import optax
+
+from jbeam import limits
+from jbeam.errors import InputError, JbeamWarning
+from jbeam.scenario.build import build
+from jbeam.scenario.loading import ScenarioLike, load
+from jbeam.scenario.scenario import Scenario
+from jbeam.studies.cluster import ExecutorLike, map_tasks
+from jbeam.studies.devices import float64, workers
+from jbeam.studies.grid import Axes, Grid
+from jbeam.studies.progress import Progress, silent
+from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER
+from jbeam.studies.tuning.freedom import Bounds, free_settings
+from jbeam.studies.tuning.objective import Loss, Objective
+from jbeam.studies.tuning.problem import Sharing
+from jbeam.studies.tuning.result import TuningResult, tuning_dataset
+from jbeam.studies.tuning.search import Outcome, Task, search
+from jbeam.studies.uncertainty import Uncertainty, nominal
+
+DEFAULT_BUDGET = 400
+
+
+@float64()
+def tune(
+    scenario: ScenarioLike,
+    vary: Axes | None = None,
+    *,
+    shared: Sharing | None = None,
+    free: Sequence[str] | None = None,
+    bounds: Bounds | None = None,
+    tolerances: Uncertainty | None = None,
+    budget: int | None = None,
+    optimiser: optax.GradientTransformation | None = DEFAULT_OPTIMISER,
+    loss: Loss | None = None,
+    effort_penalty: float = 0.0,
+    settling_penalty: float = 0.0,
+    seed: int | None = None,
+    executor: ExecutorLike = None,
+    progress: Progress = silent,
+) -> TuningResult:
+    """Find the settings with the most sustained attenuation. Ctrl-C returns the best so far.
+
+    Args:
+        scenario: A scenario, a built-in name or a TOML file.
+        vary: The values of each key. Every cell of this grid is tuned.
+        shared: "mean" or "worst" finds one setting for all cells.
+        free: The keys to tune. By default, those of the controller and the filter but `order`.
+        bounds: (low, high) for some keys, which makes them free too.
+        tolerances: Half-widths of uncertain keys, as shares: 0.05 is ±5%. The worst of the
+            nominal case and the corners is tuned, or their mean if `shared` is "mean".
+        budget: The work for each cell, in sustained runs. By default 400.
+        optimiser: Any optax optimiser, for the steps along the exact gradient. None takes none.
+        loss: A JAX function from a run's summary, as `jbeam.evaluate` gives it, to a number.
+        effort_penalty: In dB for each newton RMS of input.
+        settling_penalty: In dB for each second of settling time.
+        seed: Of the search. By default the scenario's.
+        executor: A Dask scheduler's address, a Dask client or a `concurrent.futures` executor.
+        progress: Called with the work done and the work in all.
+    """
+    scenario, grid, tolerances = load(scenario), Grid(vary), dict(tolerances or {})
+    if shared not in (None, "mean", "worst"):
+        raise InputError(f'shared must be "mean" or "worst", but got {shared!r}.')
+    if grid.size > limits.MAX_TUNED_CELLS:
+        raise InputError(
+            f"The grid has {grid.size:,} cells to tune, past the limit of "
+            f"{limits.MAX_TUNED_CELLS:,}. Take fewer values, or sweep them."
+        )
+    if not (optimiser is None or hasattr(optimiser, "update")):
+        raise InputError("optimiser must be made by optax, as optax.adam(0.03) is, or be None.")
+    budget = _whole("budget", DEFAULT_BUDGET if budget is None else budget, 1, limits.MAX_RUNS)
+    seed = _whole("seed", scenario["seed"] if seed is None else seed, 0, 2**32 - 1)
+    objective = Objective(loss, float(effort_penalty), float(settling_penalty))
+    objective.check()
+    free = [free] if isinstance(free, str) else free
+
+    def task(cells: list[Scenario]) -> Task:
+        held, common = {*grid.axes, *tolerances}, set(grid.axes if shared else ())
+        settings = [free_settings(cell, free, bounds or {}, held, common) for cell in cells]
+        if any(other != settings[0] for other in settings):
+            raise InputError("The cells have different settings, so they cannot share them.")
+        for cell in cells:
+            build(nominal(cell, tolerances))  # Bad input shows now, not hours into the grid.
+        sharing = shared or "worst"
+        return Task(cells, settings[0], tolerances, sharing, objective, optimiser, budget, seed)
+
+    cells = [scenario.set(values) for values in grid.cells()]
+    tasks = [task(cells)] if shared else [task([cell]) for cell in cells]
+    outcomes: dict[int, Outcome] = {}
+    try:
+        if executor is None:
+            _run_here(tasks, outcomes, progress)
+        else:
+            _run_elsewhere(tasks, outcomes, executor, progress)
+        interrupted = False
+    except KeyboardInterrupt:
+        if not outcomes:
+            raise
+        interrupted = True
+        warnings.warn(
+            "The search was stopped. This is the best so far.", JbeamWarning, stacklevel=3
+        )
+    dataset = tuning_dataset(cells[0], grid, tasks, outcomes, shared, interrupted)
+    return TuningResult.of(scenario, dataset)
+
+
+def _whole(name: str, value: Any, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(value)
+
+
+def _run_here(tasks: list[Task], outcomes: dict[int, Outcome], progress: Progress) -> None:
+    """In threads, which leaves this one free for Ctrl-C and lets one cell fill another's gaps."""
+    stop, lock, spent = threading.Event(), threading.Lock(), [0] * len(tasks)
+    budget = tasks[0].budget
+
+    def report(index: int, runs: float) -> None:
+        with lock:
+            spent[index] = int(runs)
+            progress(sum(spent), budget * len(tasks))
+
+    def run(index: int) -> None:
+        if not stop.is_set():
+            # The last tenth stands for the validation.
+            outcomes[index] = search(
+                tasks[index], lambda runs: report(index, 0.9 * min(runs, budget)), stop
+            )
+            report(index, budget)
+
+    with ThreadPoolExecutor(workers()) as pool:
+        try:
+            list(map_tasks(run, range(len(tasks)), pool))
+        finally:
+            stop.set()
+
+
+def _run_elsewhere(
+    tasks: list[Task], outcomes: dict[int, Outcome], executor: ExecutorLike, progress: Progress
+) -> None:
+    with contextlib.closing(map_tasks(search, tasks, executor)) as results:
+        for index, outcome in results:
+            outcomes[index] = outcome
+            progress(len(outcomes), len(tasks))
