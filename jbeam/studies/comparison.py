@@ -7,13 +7,12 @@ from rich.console import RenderableType
 from jbeam.studies.tables import Table, format_value, stack
 
 DIFFERS_DB = 3.0  # a cell further than this from the published value is marked
-NUDGE = 1e-8  # the relative change of the inputs that tests whether a cell is repeatable
+NUDGE = 1e-8  # the relative change of the disturbance that tests whether a cell is repeatable
 REPEATS_DB = 0.005  # half the last digit that the paper prints
 
 LEGEND = (
     f"* differs from the paper by more than {DIFFERS_DB:g} dB.\n"
-    f"~ is not repeatable: a relative change of {NUDGE:g} in the inputs moves it by "
-    f"{REPEATS_DB:g} dB or more."
+    f"~ is not repeatable: scaling the disturbance by 1 + {NUDGE:g} moves it {REPEATS_DB:g} dB or more."
 )
 
 

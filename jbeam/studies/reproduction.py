@@ -10,22 +10,23 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jbeam.loop import Loop
 from jbeam.plants.base import AbstractSampledPlant
 from jbeam.scenario.scenario import Scenario
+from jbeam.studies.batch import sampled_plant
 from jbeam.studies.comparison import DIFFERS_DB, NUDGE, REPEATS_DB, comparison_tables, errors
 from jbeam.studies.devices import float64
 from jbeam.studies.progress import Progress, silent
 from jbeam.studies.published import FREQUENCY, NODE, Cell, case_scenarios, published_cells
 from jbeam.studies.result import Result, summary_variables
 from jbeam.studies.runs import groups
-from jbeam.studies.traces import check_trace_size, judge, sampled_plant, trace_dataset
+from jbeam.studies.traces import check_trace_size, judge, trace_dataset
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
 _CELL = ("frequency", "actuator_node")
+_NUDGED = "disturbance.amplitude"
 _DRAWN = ("displacement", "acceleration", "input", "coefficients")
 
 
@@ -96,7 +97,7 @@ def reproduce(
 
 
 class _Case:
-    """One table. `loops` holds its cells, and then the same cells with nudged inputs."""
+    """One table. `loops` holds its cells, and then the same cells with a nudged disturbance."""
 
     def __init__(self, name: str, scenario: Scenario, values: Mapping[str, Any]) -> None:
         self.name, self.scenario, self.measures = name, scenario, scenario["sensor.measures"]
@@ -108,8 +109,9 @@ class _Case:
         table = {key: [cell.values[key] for cell in self.cells] for key in self.cells[0].values}
         ((_, loop, _),) = groups(scenario, table)
         exact = [loop.set(cell.values) for cell in self.cells]
-        keys = [key for key, setting in scenario.settings().items() if not setting.discrete]
-        self.loops = exact + [_nudged(loop, keys) for loop in exact]
+        # Not the frequency: over a run, its nudge would grow into a far larger change of phase.
+        nudge = {_NUDGED: loop.leaf(_NUDGED) * (1 + NUDGE)}
+        self.loops = exact + [cell.set(nudge) for cell in exact]
 
     @float64()
     def sample_plants(self) -> list[AbstractSampledPlant]:
@@ -155,11 +157,6 @@ class _Case:
             {**summary_variables(exact, _CELL), **comparison},
             {"frequency": ("frequency", frequencies, {"units": "Hz"}), "actuator_node": nodes},
         )
-
-
-def _nudged(loop: Loop, keys: list[str]) -> Loop:
-    leaves = {key: loop.leaf(key) for key in keys}
-    return loop.set({key: leaf * (1 + NUDGE) for key, leaf in leaves.items() if leaf is not None})
 
 
 def _changes(base: Scenario, other: Scenario) -> dict[str, Any]:

@@ -8,11 +8,12 @@ import xarray as xr
 
 from jbeam.scenario.build import build
 from jbeam.scenario.loading import ScenarioLike, load
+from jbeam.studies.batch import sampled_plant
 from jbeam.studies.devices import float64
 from jbeam.studies.horizon import sustained_duration
 from jbeam.studies.result import Result, summary_variables
 from jbeam.studies.tables import runs_table, stack
-from jbeam.studies.traces import check_trace_size, judge, sampled_plant, trace_dataset
+from jbeam.studies.traces import check_trace_size, judge, trace_dataset
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,8 +1,4 @@
-"""One run with and without control, as figures and as labelled traces.
-
-The plant is sampled by a program of its own. That is the slowest one to compile, and its result
-serves the traces, the figures and a longer run alike.
-"""
+"""One run with and without control, as figures and as labelled traces."""
 
 import equinox as eqx
 import jax
@@ -18,8 +14,6 @@ from jbeam.rollouts import Trace, respond, trace
 
 _MEASURED_UNITS = {"displacement": "m", "velocity": "m/s", "acceleration": "m/s^2"}
 _MOST_VALUES_A_SAMPLE = limits.MAX_COEFFICIENTS + 8 * SUBSTEPS * limits.MAX_CHANNELS
-
-sampled_plant = xla.jit(sample_plant)
 
 
 @xla.jit

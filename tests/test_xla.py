@@ -1,0 +1,73 @@
+"""The one-kernel path changes no result, and steps aside for what it cannot compile."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jbeam
+from tests.small_beam import SMALL, assert_close, summary, trace
+
+
+def test_one_kernel_and_the_plain_fallback_agree(monkeypatch):
+    monkeypatch.delenv("JBEAM_PLAIN_XLA", raising=False)
+    fast = summary()
+    monkeypatch.setenv("JBEAM_PLAIN_XLA", "1")
+    np.testing.assert_allclose(summary(), fast, rtol=1e-5)
+
+
+def test_a_rollout_runs_inside_a_users_own_loop():
+    loop = SMALL.build()
+
+    @jbeam.jit
+    def in_turn(weights):
+        return jax.lax.map(
+            lambda weight: jbeam.evaluate(loop.set({"controller.control_weight": weight})).loss,
+            weights,
+        )
+
+    expected = [summary({"controller.control_weight": weight}).loss for weight in (1.0, 2.0)]
+    np.testing.assert_allclose(in_turn(np.array([1.0, 2.0])), expected, rtol=1e-5)
+
+
+def solved(z):
+    return jnp.linalg.solve(jnp.array([[1.0, z], [0.0, 2.0]]), jnp.array([0.0, -2.0]))[0]
+
+
+def scattered(z):
+    return jnp.zeros(4).at[jnp.array([1, 3]) * (z > 0)].add(z / 2).sum()
+
+
+def printed(z):
+    jax.debug.print("z = {}", z)
+    return z
+
+
+def checked(z):
+    return eqx.error_if(z, jnp.isnan(z), "NaN")
+
+
+def sorted_out(z):
+    return jnp.median(jnp.array([z + 1, z, z - 1]))
+
+
+class Roundabout(jbeam.AbstractController):
+    """A proportional controller that passes the error through some form of the identity."""
+
+    identity: object = eqx.field(static=True)
+    start: float = 0.0
+
+    def init(self, setup):
+        return None
+
+    def step(self, state, signals):
+        return None, 0.01 * self.identity(signals.error[0])
+
+
+@pytest.mark.parametrize("identity", [solved, scattered, printed, checked, sorted_out])
+def test_a_controller_may_use_what_no_kernel_holds(identity, capsys):
+    run = trace({"controller": Roundabout(identity)})
+    assert_close(run.input, 0.01 * run.error)
+    jax.effects_barrier()
+    assert capsys.readouterr().out.count("z = ") == (len(run.input) if identity is printed else 0)
