@@ -127,6 +127,7 @@ def _time_step(
     place: Callable[[int], str],
     sample_time: float | None,
 ) -> Step:
+    units = units - {"ratio"}  # A dash in a row of units says nothing about a time.
     if len(units) > 1 or units - _SECONDS_PER_UNIT.keys():
         raise InputError(f"{place(0)}: give times in s or ms, not {' and '.join(sorted(units))}.")
     step = even_step(times, name, place)

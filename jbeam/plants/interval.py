@@ -27,7 +27,9 @@ class SolvedPlant(AbstractSampledPlant):
     Fixed steps keep the run differentiable in both modes and free of host callbacks.
     """
 
-    plant: AbstractPlant
+    plant_arrays: AbstractPlant
+    plant_rest: tuple[tuple[Any, ...], Any] = eqx.field(static=True)
+    """Its other leaves, such as sizes, which must not become arrays when runs are stacked."""
     solver: diffrax.AbstractSolver
     drive: Drive
     analogue_filter: tuple[Array, Array, Array] | None
@@ -36,6 +38,11 @@ class SolvedPlant(AbstractSampledPlant):
     steps: int = eqx.field(static=True)
     inputs: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
+
+    @property
+    def plant(self) -> AbstractPlant:
+        leaves, structure = self.plant_rest
+        return eqx.combine(self.plant_arrays, jax.tree.unflatten(structure, leaves))
 
     def init(self) -> PlantState:
         size = 0 if self.analogue_filter is None else len(self.analogue_filter[0])
@@ -105,8 +112,11 @@ def sample_by_solver(
     solver: diffrax.AbstractSolver = UnrolledTsit5()
     if isinstance(plant, SpringPlant):
         solver = _spring_solver(plant, chain, drive, sample_time / steps)
+    arrays, rest = eqx.partition(plant, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
     return SolvedPlant(
-        plant=plant,
+        plant_arrays=arrays,
+        plant_rest=(tuple(leaves), structure),
         solver=solver,
         drive=drive,
         analogue_filter=chain.analogue_filter,

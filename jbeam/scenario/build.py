@@ -13,7 +13,7 @@ from jbeam.actuators import Actuator
 from jbeam.controllers.fxlms import FxLMS
 from jbeam.controllers.linear import LinearController
 from jbeam.controllers.rcac import RCAC
-from jbeam.errors import InputError, suggestion
+from jbeam.errors import InputError
 from jbeam.loop import Loop
 from jbeam.plants.base import SUBSTEPS, AbstractPlant, realise
 from jbeam.plants.cantilever import Cantilever
@@ -24,12 +24,12 @@ from jbeam.reference import Reference
 from jbeam.scenario import control_tables as control
 from jbeam.scenario import signal_tables as signals
 from jbeam.scenario.custom import Custom
+from jbeam.scenario.custom_blocks import custom_block, custom_plant
 from jbeam.scenario.fields import Table, as_list
 from jbeam.scenario.plant_tables import CantileverTable
 from jbeam.scenario.scenario import Scenario
 from jbeam.scenario.schema import Schema
 from jbeam.sensors import Sensor
-from jbeam.settings import declared_settings
 
 _BLOCKS: dict[str, Any] = {
     "gain": filters.Gain,
@@ -97,30 +97,9 @@ def _mirror(block: Any, table: Table, **changes: Any) -> Any:
 
 
 def _block(table: Any, name: str) -> Any:
-    return (
-        _custom(table, name) if isinstance(table, Custom) else _mirror(_BLOCKS[table.kind], table)
-    )
-
-
-def _custom(table: Custom, name: str) -> Any:
-    """The user's object with the table's numbers. Its floats and settings become arrays."""
-    block = jax.tree.map(lambda leaf: leaf, table.block)
-    fields = {field.name: field for field in dataclasses.fields(block)}
-    settings = declared_settings(block)
-    for key, value in table.numbers.items():
-        if key not in fields:
-            raise InputError(f"{name}.{key} is not a key. {suggestion(key, fields)}")
-        if type(value) not in (int, float) or not math.isfinite(value):
-            raise InputError(f"{name}.{key} must be a finite number, but got {value!r}.")
-        is_float = np.issubdtype(np.asarray(getattr(block, key)).dtype, np.floating)
-        discrete = settings[key].discrete if key in settings else not is_float and key != "start"
-        if discrete and value != int(value):
-            raise InputError(f"{name}.{key} must be a whole number, but got {value!r}.")
-        value = int(value) if discrete else float(value)
-        is_size = fields[key].metadata.get("static") or (discrete and key not in settings)
-        # The copy is private, and its class may have an `__init__` that takes other arguments.
-        object.__setattr__(block, key, value if is_size else np.asarray(value))
-    return block
+    if isinstance(table, Custom):
+        return custom_block(table, name)
+    return _mirror(_BLOCKS[table.kind], table)
 
 
 def _listed(value: Any) -> list[Any] | None:
@@ -135,7 +114,7 @@ def _capacity(delay: int) -> int:
 def _plant(tables: Schema) -> Any:
     table = tables.plant
     if isinstance(table, Custom):
-        return _custom(table, "plant")
+        return custom_plant(table)
     if not isinstance(table, CantileverTable):
         from jbeam.scenario.models import model_plant
 

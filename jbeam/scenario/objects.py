@@ -45,4 +45,5 @@ def object_table(name: str, block: Any, sample_time: float | None, old: Any) -> 
         start = {"start": old["start"]} if "start" in old else {}
         return systems.system_table(name, block, sample_time) | start
     wanted = f" or an instance of a subclass of jbeam.{base[name].__name__}" if name in base else ""
-    raise InputError(f"{name} must be a table{wanted}, but got a {type(block).__name__}.")
+    got = f"the class {block.__name__}" if isinstance(block, type) else f"a {type(block).__name__}"
+    raise InputError(f"{name} must be a table{wanted}, but got {got}.")

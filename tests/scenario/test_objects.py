@@ -1,8 +1,10 @@
 """Blocks written in Python, as parts of a scenario."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import control
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -21,6 +23,34 @@ class Damper(jbeam.AbstractController):
 
     def step(self, state, signals):
         return state, self.gain * signals.error
+
+
+class Lags(jbeam.AbstractPlant):
+    rate: float = 100.0
+    count: int = 2
+    join: Callable = jnp.stack
+
+    def init(self):
+        return jnp.zeros(self.count)
+
+    def vector_field(self, x, u, d):
+        inputs = [jnp.tanh(u[0] + d), *x[:-1]]
+        return self.join([self.rate * (inputs[n] - x[n]) for n in range(self.count)])
+
+    def output(self, x, u, d):
+        return x[-1]
+
+
+def test_a_plant_with_a_size_and_a_function_is_swept_and_differentiated():
+    loaded = scenario(Lags(), {"controller": Damper()})
+    below, above = jbeam.sweep(loaded, {"plant.rate": [99.99, 100.01]}).runs
+    loop = loaded.build()
+    slope = jbeam.jit(
+        jax.jacfwd(lambda rate: jbeam.evaluate(loop.set({"plant.rate": rate})).attenuation_db)
+    )(jnp.asarray(100.0))
+    expected = (above["attenuation_db"] - below["attenuation_db"]) / 0.02
+    assert abs(expected) > 1e-3
+    assert slope == pytest.approx(expected, rel=1e-5)
 
 
 def test_an_object_and_its_keys_are_set_together():
@@ -50,6 +80,8 @@ def test_a_system_starts_when_the_controller_that_it_replaces_did():
         ({"controller.gain": "high"}, "finite number"),
         ({"controller.taps": 2.5}, "whole number"),
         ({"filter": Damper()}, "jbeam.AbstractFilter"),
+        ({"controller": Damper}, "the class Damper"),
+        ({"plant": Lags(join=tuple)}, "Lags.vector_field must return one array"),
     ],
 )
 def test_a_bad_key_or_class_is_named(values, cause):
