@@ -71,6 +71,8 @@ def sensitivity(
     axes |= common.parse_vary([text for text in vary or () if "=" in text])
     named = [key.strip() for text in keys or () for key in text.split(",")]
     for key in named:
+        if "=" in key:
+            raise InputError(f"--key {key}: give the name alone. Values go with --set or --vary.")
         loaded[key]  # A misspelt key is refused before the slow imports.
     output = common.Output(out, overwrite, as_json, default="sensitivity")
 

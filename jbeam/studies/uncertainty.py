@@ -1,6 +1,7 @@
 """Uncertain values: each key is uniform within a share of its nominal value."""
 
 import numbers
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -23,11 +24,11 @@ def parse_tolerance(text: str) -> tuple[str, float]:
     """The key and the half-width in "KEY=5%" or "KEY=0.05"."""
     key, _, width = (part.strip() for part in text.partition("="))
     try:
-        number = float(width.removeprefix("±").removesuffix("%"))
+        number = float(re.sub(r"^(±|\+/?-)|%$", "", width))
     except ValueError:
-        raise InputError(
-            f"The tolerance {text!r} must be KEY=PERCENT%, such as {_STIFFNESS}=5%."
-        ) from None
+        number = None
+    if not key or number is None:
+        raise InputError(f"The tolerance {text!r} must be KEY=PERCENT%, such as {_STIFFNESS}=2.5%.")
     return key, _half_width(key, number / 100 if width.endswith("%") else number)
 
 

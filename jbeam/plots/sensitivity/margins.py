@@ -56,7 +56,8 @@ def _draw_scan(axes: Axes, row: xr.Dataset) -> None:
     *bands, (red, alpha) = _SHADES.values()
     axes.axhspan(axes.get_ylim()[0], 0, color=red, alpha=alpha, linewidth=0)
     for (low, high), (hue, alpha) in zip(row["margin"].values, bands, strict=True):
-        axes.axvspan(low - whole / 2, high + whole / 2, color=hue, alpha=alpha, linewidth=0)
+        if np.isfinite(low + high):
+            axes.axvspan(low - whole / 2, high + whole / 2, color=hue, alpha=alpha, linewidth=0)
     if not whole and 0 < _LOG_SPAN * values.min() < values.max():
         axes.set_xscale("log")
         sparse = values.max() < _FEW_DECADES * values.min()

@@ -4,7 +4,6 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from rich.console import RenderableType
 
@@ -14,7 +13,7 @@ from jbeam.studies.progress import Progress
 from jbeam.studies.result import summary_variables
 from jbeam.studies.runs import evaluate_table
 from jbeam.studies.sensitivity.outcomes import count_lost, figures_of, measure_name, swept
-from jbeam.studies.sensitivity.ranges import OpenAxes, open_axes, with_defaults
+from jbeam.studies.sensitivity.ranges import OpenAxes, open_axes, spread, with_defaults
 from jbeam.studies.sweep_result import SweepResult
 from jbeam.studies.tables import Table, format_value, runs_table, stack
 from jbeam.studies.uncertainty import expose_stiffness, pin_frequency
@@ -73,7 +72,7 @@ def fields(dataset: xr.Dataset) -> dict[str, Any]:
 def report(dataset: xr.Dataset) -> RenderableType:
     found, data = fields(dataset), dataset[dataset.attrs["measure"]]
     room = zip(data.dims, (_MOST_ROWS, _MOST_COLUMNS), strict=False)
-    shown = dataset.isel({key: _thinned(data.sizes[key], most) for key, most in room})
+    shown = dataset.isel({key: spread(data.sizes[key], most) for key, most in room})
     notes = [f"{found['amplified_runs']:,} of {data.size:,} runs amplify or overflow."]
     if shown["status"].size < data.size:
         notes.append("The table leaves some values out. The figure and the data hold them all.")
@@ -83,10 +82,6 @@ def report(dataset: xr.Dataset) -> RenderableType:
         runs_table([found["best"]], title="The best on the map"),
         " ".join(notes),
     )
-
-
-def _thinned(size: int, most: int) -> np.ndarray:
-    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
 
 def _grid(dataset: xr.Dataset) -> Table:

@@ -41,10 +41,7 @@ def analyse(
         search(rays, levels, functools.partial(_attenuations, handles, figure), progress)
 
     brackets = [[[one.bracket(level) for one in pair] for level in levels] for pair in pairs]
-    margins = [
-        [[leading(one.at(one.bracket(level)[0])) for one in pair] for level in levels]
-        for pair in pairs
-    ]
+    margins = [[[one.margin(level) for one in pair] for level in levels] for pair in pairs]
     crossed = [[[lost is not None for _, lost in sides] for sides in both] for both in brackets]
     poles, remark = frozen_poles(handles.loop)
     dims = ("setting", "criterion", "side")
@@ -52,6 +49,7 @@ def analyse(
         "value": ("setting", [leading(handle.value) for handle in handles.all]),
         "unit": ("setting", [handle.unit for handle in handles.all]),
         "scale": ("setting", [handle.setting.scale for handle in handles.all]),
+        "entries": ("setting", [handle.value.size for handle in handles.all]),
         "level_db": ("criterion", list(levels), {"units": "dB"}),
         "margin": (dims, margins),
         "crossed": (dims, crossed),
@@ -150,6 +148,8 @@ def report(dataset: xr.Dataset) -> RenderableType:
     ends = [heading for name in _CRITERIA.values() for heading in (f"{name}\nfrom", "to")]
     title = f"Margins of the {measure_name(dataset.attrs['measure'])}, one setting at a time"
     notes = ["* The search range or the valid range ended here first."]
+    if (dataset["entries"] > 1).any():
+        notes.append("A list moves as a whole, and its largest entry is shown.")
     if dataset.attrs["follows"] and "disturbance.frequency" in dataset["setting"]:
         notes.append("The target model follows the tone. Mistuning is controller.frequency.")
     if dataset["status"] in ("amplified", "failed"):

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from rich.console import RenderableType
 
+import jbeam
 from jbeam.errors import InputError
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.progress import Progress, silent
@@ -35,12 +36,10 @@ def analyse(
     budget: int | None = None,
     seed: int | None = None,
 ) -> xr.Dataset:
-    from jbeam.studies.tuning.study import tune
-
     axes = _axes(scenario, vary)
     untuned = swept(scenario, axes, silent)
     seed = scenario["seed"] if seed is None else seed
-    cells = tune(scenario, axes, budget=budget, seed=seed, progress=progress).runs
+    cells = jbeam.tune(scenario, axes, budget=budget, seed=seed, progress=progress).runs
 
     def on_grid(values: list[Any], dtype: type, **attributes: str) -> xr.Variable:
         like = untuned["status"]

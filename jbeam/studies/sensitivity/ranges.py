@@ -16,6 +16,7 @@ OpenAxes = Mapping[str, Sequence[Any] | np.ndarray | None]
 _TUNED_FACTOR = 100.0
 _PHYSICAL_FACTOR = 1.5
 _WHOLE_REACH = 24
+_MOST_SIZES = 7
 
 
 def whole_range(handle: Handle) -> tuple[int, int]:
@@ -27,6 +28,11 @@ def whole_range(handle: Handle) -> tuple[int, int]:
     if setting.low <= value <= setting.high:
         return int(setting.low), int(setting.high)
     return value - half, value + half
+
+
+def spread(size: int, most: int) -> np.ndarray:
+    """At most `most` of `size` places, evenly from the first to the last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
 
 def open_axes(keys: Sequence[str] | None, vary: OpenAxes | None) -> OpenAxes:
@@ -51,7 +57,8 @@ def _axis(handles: Handles, handle: Handle, count: int) -> list[Any]:
             f"{handles.scenario.source}: {handle.key} = {handle.value} suggests no default "
             f"range. Give its values, as in --vary {handle.key}=low:high:count."
         )
-    return valid
+    compiles_anew = handles.loop.leaf(handle.key) is None
+    return [valid[at] for at in spread(len(valid), _MOST_SIZES)] if compiles_anew else valid
 
 
 def _candidates(handle: Handle, count: int) -> Any:
@@ -71,4 +78,6 @@ def _candidates(handle: Handle, count: int) -> Any:
     if not handle.size.any():
         return []
     factor = _TUNED_FACTOR if handle.spans_decades else _PHYSICAL_FACTOR
-    return [handle.scaled(factor**power) for power in np.linspace(-1, 1, count)]
+    # Round factors keep harmonics in their ratios, and labels short.
+    factors = [float(f"{factor**power:.3g}") for power in np.linspace(-1, 1, count)]
+    return [np.vectorize(lambda value: float(f"{value:.13g}"))(handle.scaled(f)) for f in factors]

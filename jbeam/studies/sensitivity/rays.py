@@ -42,6 +42,11 @@ class Ray:
             held = position
         return held, None
 
+    def margin(self, level: float) -> float:
+        """The last value that holds the level. It is NaN if the scenario's own does not."""
+        held, lost = self.bracket(level)
+        return np.nan if lost == 0 else leading(self.at(held))
+
 
 def ray(handles: Handles, handle: Handle, way: int) -> Ray:
     """The ray towards lower values (`way` = −1) or higher ones, as far as they are valid."""

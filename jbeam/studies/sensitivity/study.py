@@ -57,7 +57,7 @@ class SensitivityResult(Result):
         return _ANALYSES[self._dataset.attrs["analysis"]]
 
     def _json_fields(self) -> dict[str, Any]:
-        fields = getattr(self._analysis, "fields", lambda _: {})
+        fields: Any = getattr(self._analysis, "fields", lambda _: {})
         named = {name: self._dataset.attrs[name] for name in ("analysis", "measure")}
         return named | fields(self._dataset)
 
