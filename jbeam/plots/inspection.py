@@ -1,5 +1,7 @@
 """A plant's frequency responses, with the tones and the Nyquist frequency marked."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -36,7 +38,7 @@ def _bode(gains: Axes, phases: Axes, data: xr.Dataset, output: str) -> None:
         for source, colour in colours.items():
             path = {output: number, "source": source}
             # The disturbance is wider, to show behind an actuator that has the same path.
-            look = {
+            look: dict[str, Any] = {
                 "color": colour,
                 "linestyle": style,
                 "linewidth": 2.4 if colour == GREY else 1.1,

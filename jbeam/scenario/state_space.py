@@ -138,7 +138,8 @@ def _model(
             "it updates the input, so the sensor sees that part one sample late. A sampled rig "
             "has D = 0, or a numerator that starts with 0."
         )
-    a, b, c, d = (*blocks, system.d)  # type: tuple[Any, ...]
+    leaves: list[Any] = [*blocks, system.d]
+    a, b, c, d = leaves
     return LinearPlant(
         a,
         b,

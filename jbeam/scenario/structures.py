@@ -104,7 +104,7 @@ def modes_plant(table: ModesTable) -> ModalStructure:
 
 
 def _points(source: Source, key: str, names: tuple[str, ...]) -> list[int]:
-    rows = []
+    rows: list[int] = []
     for point in as_list(getattr(source.table, key)):
         found = matches(point.strip(), names) if isinstance(point, str) else [point - 1]
         if len(found) != 1 or found[0] >= len(names):

@@ -110,7 +110,7 @@ def _least_squares(
     free: np.ndarray, effect: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """The input between its bounds that leaves the least RMS."""
-    triangle = np.linalg.qr(np.column_stack([effect, -free]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([effect, -free]), mode="r"))
     return scipy.optimize.lsq_linear(
         triangle[:, :-1], triangle[:, -1], (low, high), method="bvls", tol=1e-14
     ).x

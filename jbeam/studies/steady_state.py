@@ -93,9 +93,9 @@ def sampled_response(plant: SampledLinearPlant, cycles: np.ndarray, measured: bo
     analogue = (x @ from_x + from_v) @ np.linalg.inv(z[:, None, None] * np.eye(len(own)) - own)
     rows = np.reshape(plant.displacement, (len(plant.displacement), -1))
     if measured:
-        rows = plant.measured.T
+        rows = np.asarray(plant.measured).T
         v[:, : plant.inputs] /= z[:, None, None]  # the sampler sees the input of the sample before
-    return np.concatenate([x, analogue, v], axis=2) @ np.asarray(rows)
+    return np.concatenate([x, analogue, v], axis=2) @ rows
 
 
 def steady_state(
