@@ -28,9 +28,9 @@ def margins_figure(dataset: xr.Dataset) -> Figure:
     edges = {"left": 0.8 / width, "right": 0.97, "bottom": 0.55 / height, "top": 1 - 0.45 / height}
     margins = edges | {"hspace": 0.5, "wspace": 0.14}
     figure, panels = new_figure(rows, columns, (width, height), margins, sharey=True, squeeze=False)
-    finite = dataset["scan_db"].values[np.isfinite(dataset["scan_db"].values)]
     floor = min(_FLOOR_DB, np.nan_to_num(dataset["level_db"].values[0]) - 5)
-    panels[0, 0].set_ylim(max(finite.min(initial=0), floor) - 3, finite.max(initial=0) + 3)
+    shown = np.fmax(dataset["scan_db"].values[dataset["scan_value"].notnull()], floor)
+    panels[0, 0].set_ylim(shown.min(initial=0) - 3, shown.max(initial=0) + 3)
     for number, axes in enumerate(panels.flat):
         if number < count:
             _draw_scan(axes, dataset.isel(setting=number))

@@ -7,6 +7,7 @@ program serves every setting.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jbeam.loop import Loop
 from jbeam.metrics import Summary, evaluate
@@ -39,7 +40,9 @@ def _slope(shared: tuple[Loop, bool], row: tuple[Values, Values]) -> tuple[Summa
         return {name: getattr(summary, name).astype(float) for name in _FIGURES}, summary
 
     _, slope, summary = jax.jvp(attenuation, row[:1], row[1:], has_aux=True)
-    return summary, slope
+    # A run that overflowed has no derivative, but JAX gives its NaN a tangent of zero.
+    alive = jnp.where(jnp.isnan(summary.attenuation_db), jnp.nan, 1.0)
+    return summary, {name: part * alive for name, part in slope.items()}
 
 
 def _curvature(shared: tuple[Loop, bool], row: tuple[Values, Values]) -> Values:

@@ -61,7 +61,8 @@ def _path(handle: Handle, way: int) -> tuple[Callable[[Any], np.ndarray], Any]:
         return lambda flips: value * (-1) ** flips, [1] if way != value else []
     if setting.discrete:
         low, high = whole_range(handle)
-        return lambda steps: value + way * steps, range(1, high - low + 1)
+        room = high - int(value.max()) if way > 0 else int(value.max()) - low
+        return lambda steps: value + way * steps, range(1, room + 1)
     if setting.scale == "linear" and setting.low is not None and setting.high is not None:
         span = setting.high - setting.low
         return lambda share: value + way * span * share, _SHARES

@@ -21,6 +21,7 @@ from jbeam.studies.tables import Table, format_value, stack
 _LEVELS = 129  # of a default range
 _INDICES = {"first_order": "S1", "total": "ST"}
 _CONSTANT_DB = 1e-9
+_FLOOR_DB = -40.0  # An unstable run may amplify by thousands, and swamp all other variance.
 _MOST_LISTED = 3
 _WIDE_INTERVAL = 0.2
 
@@ -54,7 +55,7 @@ def analyse(
             table.update(Grid({key: values}).take((column * len(values)).astype(int)))
         table.update(uncertainty.displace(scenario, widths, 2 * points[:, len(axes) :] - 1))
         summaries.append(outcomes.evaluate_in_batches(scenario, table, progress))
-        return getattr(summaries[0], figure)
+        return np.fmax(getattr(summaries[0], figure), _FLOOR_DB)  # A failed run's NaN too.
 
     seed = scenario["seed"] if seed is None else seed
     found = indices(attenuation, len(names), samples, seed)
@@ -90,10 +91,7 @@ def _check(names: list[str], samples: int) -> None:
 def indices(
     function: Callable[[np.ndarray], np.ndarray], inputs: int, samples: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """The indices of a function of rows in the unit cube, and their 95% half-widths.
-
-    The estimator needs every run, so one that failed counts as the worst one that did not.
-    """
+    """The indices of a function of rows in the unit cube, and their 95% half-widths."""
     problem = {
         "num_vars": inputs,
         "names": list(map(str, range(inputs))),
@@ -104,11 +102,7 @@ def indices(
     # SALib takes a seed of 0 for no seed, and a generator for itself.
     options = {"calc_second_order": False, "seed": np.random.default_rng(seed)}
     values = np.array(function(sampler.sample(problem, samples, **options)), float)
-    finite = np.isfinite(values)
-    found = None
-    if finite.any() and np.ptp(values[finite]) > _CONSTANT_DB:
-        values[~finite] = values[finite].min()
-        found = analyser.analyze(problem, values, **options)
+    found = analyser.analyze(problem, values, **options) if np.ptp(values) > _CONSTANT_DB else None
     return {
         name + suffix: np.full(inputs, np.nan) if found is None else found[symbol + ending]
         for name, symbol in _INDICES.items()
@@ -138,15 +132,13 @@ def report(dataset: xr.Dataset) -> RenderableType:
     ]
     title = f"Sobol indices of the {outcomes.measure_name(figure)}, with 95% confidence intervals"
     notes = [f"From {dataset.sizes['run']:,} runs."]
+    counted = np.fmax(dataset[figure].values, _FLOOR_DB)
+    if floored := (counted == _FLOOR_DB).sum():
+        notes.append(f"{floored:,} overflowed or fell below {_FLOOR_DB:g} dB, and count as that.")
     if dataset["total"].isnull().all():
-        notes.append("They all failed or gave the same figure, so there is no variance to share.")
+        notes.append("They all count the same, so there is no variance to share.")
     else:
-        notes.append(f"Their standard deviation is {float(dataset[figure].std()):.2f} dB.")
+        notes.append(f"Their standard deviation is {counted.std():.2f} dB.")
         if max(dataset[f"{name}_interval"].max() for name in _INDICES) > _WIDE_INTERVAL:
             notes.append("The intervals are wide: four times the samples would halve them.")
-        if found["failed_runs"]:
-            notes.append(
-                f"{found['failed_runs']:,} failed, and count as the worst run that did not "
-                f"({float(dataset[figure].min()):.1f} dB)."
-            )
     return stack(Table(["setting", "range", "first order", "total"], rows, title), " ".join(notes))

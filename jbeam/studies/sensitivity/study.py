@@ -135,7 +135,7 @@ def _checked(analysis: str, option: str, value: Any) -> Any:
             )
         return int(value)
     if option != "curvature":
-        kind = "list of" if option == "keys" else "dictionary by"
+        kind = "list of" if option == "keys" else "dictionary with"
         fits = isinstance(value, Collection) and isinstance(value, Mapping) == (option != "keys")
         if not (fits and all(isinstance(key, str) for key in value)):
             raise InputError(f"{option} must be a {kind} scenario keys, but got {value!r}.")

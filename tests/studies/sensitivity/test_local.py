@@ -68,6 +68,12 @@ def test_a_setting_at_zero_has_a_derivative_but_no_rank():
     assert list(run["gradient"])[-1] == "plant.mass_damping"
 
 
+def test_a_run_that_overflows_has_no_derivatives():
+    result = jbeam.sensitivity(CALM.set({"filter.gain": 1e300}))
+    assert np.isnan(list(result.runs[0]["gradient"].values())).all()
+    assert "overflowed" in repr(result)
+
+
 def test_it_saves_and_reopens(result):
     (run,) = saved_and_reopened(result, "local")["runs"]
     assert run["attenuation_db"] == pytest.approx(summary().attenuation_db)

@@ -67,6 +67,16 @@ def test_the_poles_under_a_fixed_controller():
     assert "linearised" in remark
 
 
+def test_runaway_runs_do_not_swamp_the_sobol_indices():
+    def indices(unstable_gain):
+        vary = {"controller.gain": [1.0, unstable_gain], "filter.gain": [1.0, 1.1]}
+        data = jbeam.sensitivity(jbeam.load(SCENARIO), "sobol", vary=vary, samples=16).to_xarray()
+        return data["total"].values
+
+    assert indices(100.0)[0] > 0.5
+    np.testing.assert_array_equal(indices(100.0), indices(1e6))
+
+
 def test_placement_asks_for_the_positions():
     with pytest.raises(jbeam.InputError, match="List the positions"):
         jbeam.sensitivity(jbeam.load(SCENARIO), "placement")

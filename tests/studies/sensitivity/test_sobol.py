@@ -32,13 +32,11 @@ def test_a_seed_of_zero_repeats():
     np.testing.assert_equal(indices(ishigami, 3, 16, seed=0), indices(ishigami, 3, 16, seed=0))
 
 
-def test_failed_runs_count_as_the_worst():
-    found = indices(lambda x: np.where(x[:, 0] < 0.5, np.nan, x[:, 0]), 2, 256, seed=0)
-    np.testing.assert_allclose(found["total"], [1, 0], atol=0.05)
-
-
-def test_a_constant_has_no_indices():
-    assert np.isnan(indices(lambda x: np.ones(len(x)), 2, 8, seed=0)["total"]).all()
+def test_runs_that_all_overflow_leave_no_variance():
+    overflowing = CALM.set({"filter.gain": 1e300})
+    result = jbeam.sensitivity(overflowing, "sobol", tolerances=WIDTHS, samples=8)
+    assert result.to_xarray()["total"].isnull().all()
+    assert "32 overflowed" in repr(result)
 
 
 def test_a_key_that_hardly_moves_gets_no_share():
