@@ -100,10 +100,10 @@ def runs(dataset: xr.Dataset) -> list[dict[str, Any]]:
 
 
 def report(dataset: xr.Dataset) -> RenderableType:
-    figures = ("limit_db", "sustained_db", "untuned_db", "status")
+    figures = ("limit_db", "sustained_db", "status", "untuned_db")
     cells = SweepResult(dataset).runs
     title = f"The {measure_name(dataset.attrs['measure'])} by position, with each cell tuned alone"
-    notes = ["Sustained is after tuning. Untuned is the scenario's own setting in that cell."]
+    notes = ["Sustained and status are after tuning. Untuned is the scenario's own setting."]
     if dataset["limit_db"].isnull().any():
         notes.append("A dash is a cell with no limit to compute: `jbeam inspect` says why.")
     return stack(runs_table(cells, figures, title), "\n".join(notes))
