@@ -46,3 +46,12 @@ def _isolated(tmp_path_factory, monkeypatch):
     jax.config.update("jax_enable_x64", x64)
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def small_file(_isolated):
+    """The name of a file that holds the short scenario of `small_beam`."""
+    from tests.small_beam import SMALL
+
+    Path("small.toml").write_text(SMALL.to_toml(), encoding="utf-8")
+    return "small.toml"

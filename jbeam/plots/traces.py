@@ -31,7 +31,7 @@ def _response(motions: list[xr.DataArray], title: str) -> Figure:
         time = motion["fine_time"].values
         for signal, colour, name in _channels(motion):
             _draw(axes, time, signal, colour, name)
-        axes.set_xlim(0, time[-1])
+        axes.set_xlim(0, time[-1] + time[1])
     _legend(panels[0])
     return figure
 
@@ -51,7 +51,7 @@ def _control(traces: xr.Dataset, title: str) -> Figure:
         lines = np.stack(np.broadcast_arrays(np.repeat(middles, 2), values), axis=-1)
         panels[1].add_collection(LineCollection(list(lines), colors=COLOURS, linewidths=0.7))
         panels[1].autoscale_view()
-    panels[0].set_xlim(0, time[-1])
+    panels[0].set_xlim(0, time[-1] + time[1])
     return figure
 
 
@@ -104,7 +104,7 @@ def _panels(signals: list[xr.DataArray], x_label: str, title: str) -> tuple[Figu
     for axes, signal in zip(panels, signals, strict=True):
         axes.set_ylabel(label(signal.attrs["long_name"], signal.attrs["units"].replace("^2", "²")))
     panels[-1].set_xlabel(x_label)
-    figure.text(margins["left"], 1 - 0.2 / height, literal(title), fontsize="medium")
+    figure.text(margins["left"], 1 - 0.3 / height, literal(title))
     return figure, panels
 
 

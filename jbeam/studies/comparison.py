@@ -12,7 +12,7 @@ REPEATS_DB = 0.005  # half the last digit that the paper prints
 
 LEGEND = (
     f"* differs from the paper by more than {DIFFERS_DB:g} dB.\n"
-    f"~ is not repeatable: scaling the disturbance by 1 + {NUDGE:g} moves it {REPEATS_DB:g} dB or more."
+    f"~ is not repeatable: scaling the force by 1 + {NUDGE:g} moves it {REPEATS_DB:g} dB or more."
 )
 
 
@@ -46,4 +46,4 @@ def comparison_tables(dataset: xr.Dataset) -> RenderableType:
 
 def _cell(ours: float, differs: bool, repeatable: bool, published: float) -> str:
     marks = "*" * bool(differs) + "~" * (not repeatable)
-    return f"{format_value(ours, '.2f')}{marks:2}{f'({published:.2f})':>7}"
+    return f"{format_value(ours, '.2f')}{marks:2}{f'({published:.2f})':>8}"

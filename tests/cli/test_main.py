@@ -1,0 +1,144 @@
+"""How the command starts and ends."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import jbeam
+from jbeam.cli import cache
+from jbeam.cli.app import app
+from jbeam.cli.values import parse_settings
+from tests.command import command, python
+
+COMMANDS = [entry.callback.__name__ for entry in app.registered_commands]
+
+
+def test_help_show_and_scenario_errors_import_no_jax():
+    lines = {"--help": 0, "show displacement": 0, "reproduce --set duration=-1": 2}
+    lines["sweep displacement --vary plant.actuator_node=1:21:21"] = 2
+    for name in COMMANDS:
+        lines |= {f"{name} --help": 0, f"{name} displacement --set R_u=1": 2}
+    script = """
+import sys
+from jbeam.cli import main
+statuses = [main(line.split()) for line in sys.argv[1:]]
+print(statuses, [name for name in ("jax", "matplotlib", "xarray") if name in sys.modules])
+"""
+    assert python(script, *lines).out.splitlines()[-1] == f"{list(lines.values())} []"
+
+
+@pytest.mark.parametrize("name", ["simulate", "sweep", "show"])
+@pytest.mark.parametrize(
+    ("setting", "named"),
+    [
+        ("plant.actuator_node=0", "plant.actuator_node"),
+        ("controller.delay=2.5", "controller.delay"),
+        ("controller.control_weight=nan", "controller.control_weight"),
+        ("duration=2", "controller.start"),
+        ("R_u=1", "controller.control_weight"),
+        ("duration", "KEY=VALUE"),
+        ("duration=12,5", "write a point: 12.5"),
+        ("plant.length=0,5", "write a point: 0.5"),
+        ("sensor.measures=[red]x", "[red]x"),
+    ],
+)
+def test_a_wrong_value_exits_2_names_its_key_and_leaves_nothing(name, setting, named):
+    status, out, err = command(name, "displacement", "--set", setting, "--json")
+    assert (status, out, list(Path().iterdir())) == (2, "", [])
+    assert named in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("simulat", "No such command"),
+        ("simulate", "Missing argument"),
+        ("simulate displacment", "Did you mean displacement"),
+        ("simulate displacement --vary duration=5,6", "No such option"),
+        ("simulate displacement --out taken/inside", "Cannot write to taken"),
+        ("sweep displacement --out taken", "Cannot write to taken"),
+        ("reproduce --set plant.actuator_node=3", "jbeam sweep"),
+    ],
+)
+def test_a_wrong_command_line_exits_2(arguments, message):
+    Path("taken").touch()
+    status, out, err = command(*arguments.split())
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (KeyboardInterrupt(), 130, "Interrupted."),
+        (MemoryError(), 1, "Out of memory"),
+        (RuntimeError("first line\nsecond line"), 1, "first line (set JBEAM_DEBUG=1"),
+    ],
+)
+def test_any_other_end_is_one_line(error, status, message, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.delenv("JBEAM_DEBUG", raising=False)
+    monkeypatch.setattr("jbeam.scenario.loading.load", fail)
+    outcome = command("show", "displacement")
+    assert outcome.status == status
+    assert message in outcome.err
+    assert len(outcome.err.strip().splitlines()) == 1
+
+
+def test_a_reader_that_has_gone_is_no_error():
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = [sys.executable, "-m", "jbeam", "show", "displacement"]
+    done = subprocess.run(line, stdout=writer, stderr=subprocess.PIPE, timeout=600)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_show_prints_a_complete_scenario_and_warns_beside_it():
+    arguments = "show", "acceleration-lowpass", "--set", "disturbance.frequency=250"
+    status, out, err = command(*arguments)
+    assert (status, err.count("warning:"), "Nyquist" in err) == (0, 1, True)
+    assert "base" not in (shown := tomllib.loads(out))
+    assert (shown["plant"]["elements"], shown["disturbance"]["frequency"]) == (20, 250)
+    assert command(*arguments, "--json").json()["scenario"] == shown
+
+
+def test_version():
+    assert command("--version")[:2] == (0, f"jbeam {jbeam.__version__}\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("4", 4),
+        (" -.5e1", -5.0),
+        ("10,14", [10, 14]),
+        ("[.5, 2.]", [0.5, 2.0]),
+        ("[[1, 0], [0, 1]]", [[1, 0], [0, 1]]),
+        ("None", None),
+        ("lowpass", "lowpass"),
+        ("my runs/a=1,b.csv", "my runs/a=1,b.csv"),
+        ('"12"', "12"),
+    ],
+)
+def test_set_reads_values_as_people_type_them(text, value):
+    assert repr(parse_settings([f"key={text}"])) == repr({"key": value})
+
+
+def test_the_cache_of_programs_keeps_the_newest_within_its_bound(monkeypatch):
+    folder = Path("home/jbeam").absolute()
+    folder.mkdir(parents=True)
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache"]):
+        (folder / name).write_bytes(bytes(40))
+        os.utime(folder / name, (1000 - age, 1000 - age))
+    monkeypatch.setattr(cache, "_MAX_BYTES", 100)
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(folder.parent)})
+    cache.use_compilation_cache()
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(folder)
+    assert sorted(path.name for path in folder.iterdir()) == ["middle-cache", "new-cache"]

@@ -1,0 +1,70 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jbeam
+from tests.command import command, contents
+from tests.small_beam import SMALL, TIMES, assert_close, summary, trace
+
+
+def test_json_gives_the_figures_and_writes_no_file(small_file):
+    printed = command("simulate", small_file, "--set", "controller.delay=3", "--json").json()
+    assert printed["scenario"] == SMALL.set({"controller.delay": 3}).to_dict()
+    (run,) = printed["runs"]
+    short, long = (summary({"controller.delay": 3, "duration": time}) for time in (1.0, 40.0))
+    assert run["attenuation_db"] == pytest.approx(short.attenuation_db)
+    assert run["sustained_db"] == pytest.approx(long.second_half_db)
+    assert (run["values"], run["status"]) == ({}, str(jbeam.Status(short.status)))
+    assert list(contents(".")) == [small_file]
+
+
+def test_the_folder_holds_the_run_with_its_units_and_origin(small_file):
+    status, out, err = command("simulate", small_file, "--set", "seed=7")
+    folder, run = Path("results/simulate"), trace()
+    assert (status, str(folder) in err) == (0, True)
+    assert f"{summary().attenuation_db:.2f}" in out
+    assert {path.stem for path in folder.glob("*.png")} == {"response", "control", "spectra"}
+    assert jbeam.load(folder / "scenario.toml") == SMALL.set({"seed": 7})
+
+    samples = pd.read_csv(folder / "traces.csv")
+    assert_close(samples["time (s)"], TIMES)
+    assert_close(samples["input (N)"], run.input[:, 0])
+    assert_close(samples["closed_displacement (m)"], run.displacement[:, 0, 0])
+    data = xr.load_dataset(folder / "result.nc", decode_timedelta=False)
+    assert_close(data["displacement"].sel(loop="closed").values.ravel(), run.displacement.ravel())
+    assert all("units" in variable.attrs for variable in data.data_vars.values())
+    for stamp in (data.attrs, json.loads((folder / "metadata.json").read_bytes())):
+        assert (stamp["seed"], stamp["format_version"]) == (7, 1)
+        assert stamp["jbeam_version"] == jbeam.__version__
+    assert repr(jbeam.open_result(folder)).split() == out.split()
+
+
+def test_a_result_is_replaced_only_on_request(small_file, monkeypatch):
+    monkeypatch.setattr("jbeam.studies.simulation.Simulation.figures", lambda self: {})
+    command("simulate", small_file)
+    first = contents("results/simulate")
+    other = "simulate", small_file, "--set", "controller.delay=3"
+    assert "simulate-2" in command(*other).err
+    status, out, err = command(*other, "--out", "results/simulate")
+    assert (status, out, "--overwrite" in err) == (2, "", True)
+    assert contents("results/simulate") == first
+    assert command(*other, "--out", "results/simulate", "--overwrite").status == 0
+    assert jbeam.open_result("results/simulate").scenario["controller.delay"] == 3
+
+
+def test_a_run_that_overflows_is_a_result_with_figures_and_strict_json(small_file):
+    arguments = "--set", "filter.gain=1e300", "--json", "--out", "failed"
+    outcome = command("simulate", small_file, *arguments)
+    (run,) = outcome.json()["runs"]
+    assert (run["status"], run["attenuation_db"]) == ("failed", None)
+    assert "warning" not in outcome.err
+    assert np.isnan(pd.read_csv("failed/runs.csv")["attenuation_db"]).all()
+
+
+def test_traces_past_the_limit_are_refused_with_the_remedy(small_file):
+    status, _, err = command("simulate", small_file, "--set", "duration=1e5")
+    assert (status, "jbeam sweep" in err) == (2, True)
