@@ -51,9 +51,8 @@ def _float32(name: str, case: xr.Dataset) -> list[object]:
     single = run_cells(name, {"solver.precision": "float32"})
     kept = case["repeatable"].values.ravel()
     distance = np.abs(single.attenuation_db - case["attenuation_db"].values.ravel())[kept]
-    flagged = single.status[kept] == jbeam.Status.IMPRECISE
-    largest = [f"{part.max():.2f}" if part.size else "–" for part in (distance, distance[~flagged])]
-    return [name, kept.sum(), largest[0], flagged.sum(), largest[1]]
+    warned = np.isin(single.status[kept], [jbeam.Status.IMPRECISE, jbeam.Status.AMPLIFIED])
+    return [name, kept.sum(), np.sum(distance < 0.5), f"{distance.max():.2f}", warned.sum()]
 
 
 def main() -> None:
@@ -64,7 +63,7 @@ def main() -> None:
         save_figure(f"reproduction-{name}", figures[name])
     save_table("reproduction", *map(_cells, cases.values()))
     save_table("reproduction-readings", _readings(cases))
-    headings = ["Case", "Cells", "Largest change (dB)", "`imprecise`", "Largest in the rest (dB)"]
+    headings = ["Case", "Cells", "Within 0.5 dB", "Largest change (dB)", "Imprecise or amplified"]
     save_table("float32", markdown(headings, [_float32(*item) for item in cases.items()]))
 
 

@@ -50,7 +50,7 @@ class Scale:
         value = (given or {}).get(self.key)
         if self.is_numeric and isinstance(value, int | float | np.number):
             inside = self.values[0] <= value <= self.values[-1]
-            return float(np.interp(value, self.values, self.places)) if inside else None
+            return float(np.interp(float(value), self.values, self.places)) if inside else None
         found = np.flatnonzero(self.values.astype(str) == str(value))
         return float(found[0]) if len(found) else None
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
-from matplotlib.colors import ListedColormap, TwoSlopeNorm
+from matplotlib.colors import Colormap, ListedColormap, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -97,7 +97,7 @@ def _mesh(
             colour = "white" if not 0.2 < norm(value) < 0.8 else BLACK
             decimals = int(abs(value) < 100 and values.shape[1] <= _MOST_NUMBERS / 2)
             text = f"{value:.{decimals}f}" if np.isfinite(value) else ""
-            place = across.places[column], up.places[row]
+            place = float(across.places[column]), float(up.places[row])
             axes.text(*place, text, ha="center", va="center", color=colour, fontsize=7)
     handles: list[Any] = [] if np.isfinite(values).all() else [Patch(color=GREY, label="failed")]
     x, y = across.locate(given), up.locate(given)
@@ -110,7 +110,7 @@ def _mesh(
     return mesh
 
 
-def _colours() -> ListedColormap:
+def _colours() -> Colormap:
     # The reds do not fade to white, so that even slight amplification stands out.
     reds = mpl.colormaps["Reds"](np.linspace(0.95, 0.3, 128))
     blues = mpl.colormaps["Blues"](np.linspace(0.03, 1, 128))

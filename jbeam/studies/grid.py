@@ -34,12 +34,8 @@ class Grid:
         self.axes: dict[str, list[Any]] = {key: plain(values) for key, values in vary.items()}
         self.numbers = {key: _numbers(values) for key, values in self.axes.items()}
 
-    def table(self, start: int = 0, stop: int | None = None) -> dict[str, Any]:
-        """One value a cell for each key: an array if they are numbers, and otherwise a list."""
-        return self.take(np.arange(*slice(start, stop).indices(self.size)))
-
     def take(self, cells: np.ndarray) -> dict[str, Any]:
-        """The table of the cells with these numbers."""
+        """Each key's value in these cells: an array if they are numbers, and otherwise a list."""
         places = np.unravel_index(cells, self.shape) if self.axes else ()
         return {
             key: [self.axes[key][at] for at in place] if numbers is None else numbers[place]
@@ -68,11 +64,6 @@ def parse_axes(texts: Iterable[str]) -> dict[str, list[Any]]:
     return {key: make() for key, make in makers.items()}
 
 
-def parse_axis(text: str) -> tuple[str, list[Any]]:
-    """The key and the values of "KEY=a,b,c" or "KEY=low:high:count[:log]"."""
-    return parse_axes([text]).popitem()
-
-
 def parse_value(text: str) -> Any:
     """A value as TOML reads it. Numbers may be spelt as in Python, and text needs no quotes."""
     try:
@@ -87,7 +78,7 @@ def parse_value(text: str) -> Any:
 
 def _length(key: Any, values: Any) -> int:
     is_list = isinstance(values, Sequence) and not isinstance(values, str | bytes)
-    if not isinstance(key, str) or not (is_list or getattr(values, "ndim", 0)):
+    if not isinstance(key, str) or not (is_list or getattr(values, "shape", None)):
         raise InputError(f"To vary {key}, give its name as text and a list of its values.")
     try:
         if length := len(values):
