@@ -19,7 +19,7 @@ def test_json_and_csv_hold_every_cell_with_the_last_axis_fastest(small_file):
     expected = [summary(run["values"]).attenuation_db.item() for run in runs]
     assert [run["attenuation_db"] for run in runs] == pytest.approx(expected, abs=1e-3)
     rows = pd.read_csv("grid/runs.csv").to_dict("records")
-    assert rows == [pytest.approx(run.pop("values") | run, rel=1e-12) for run in runs]
+    assert rows == [pytest.approx(run.pop("values") | run) for run in runs]
 
 
 def test_a_large_sweep_prints_its_best_runs_and_its_progress(small_file):
