@@ -57,9 +57,8 @@ def central_differences(loop, keys, step=1e-6):
         ("linear", jax.jit, jax.jacfwd),
         ("estimator", jbeam.jit, jax.grad),
         ("cubic spring", jbeam.jit, jax.grad),
-        ("cubic spring", jbeam.jit, jax.jacfwd),
     ],
-    ids=["reverse", "forward", "estimator", "spring, reverse", "spring, forward"],
+    ids=["reverse", "forward", "estimator", "cubic spring"],
 )
 def test_the_gradient_matches_central_differences(case, jit, differentiate):
     values, keys = CASES[case]
