@@ -31,7 +31,7 @@ nav:
       - Contributing: contributing.md
 
 # Pages include these; they are no pages themselves.
-exclude_docs: tables/
+exclude_docs: tables/*.md
 
 validation:
   omitted_files: warn

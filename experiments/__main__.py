@@ -20,7 +20,8 @@ def scripts() -> list[str]:
         return any(isinstance(node, ast.FunctionDef) and node.name == "main" for node in body)
 
     modules = pkgutil.iter_modules([str(FOLDER)])
-    return [module.name for module in modules if module.name != "__main__" and runs(module)]
+    names = [module.name for module in modules if module.name != "__main__" and runs(module)]
+    return sorted(names, key="findings".__eq__)  # They read what the others saved.
 
 
 def main() -> None:

@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     loss: Float[Array, ""]
     """A smooth stand-in for −`second_half_db`."""
     settling_time: Float[Array, ""]
-    """Seconds from `start` until attenuation at the samples stays within 3 dB of its final value."""
+    """Seconds from `start` until attenuation at the samples stays within 3 dB of its last value."""
     saturated_share: Float[Array, ""]
     """Of the samples from `start` on."""
     input_rms: Float[Array, ""]

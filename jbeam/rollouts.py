@@ -84,13 +84,15 @@ def _add(level: Level, judged: Array, counts: Array) -> Level:
 def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Response:
     """Scan the run in segments.
 
-    Reverse mode stores the state once a segment and repeats one segment at a time. The last
-    segment may run past the end; those samples count for nothing.
+    Reverse mode stores the state once a segment and repeats one segment at a time. It repeats
+    each step too, which is faster than storing its many small values. The last segment may run
+    past the end; those samples count for nothing.
     """
     stepper = Stepper(loop, plant, controlled)
     length, steps = segment_steps(loop), loop.steps
     window_start, half_start = steps - loop.window_steps, steps // 2
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(carry: tuple[State, Any], _: None) -> tuple[tuple[State, Any], None]:
         state, (window, half, sampled, effort, saturated) = carry
         state, sample = stepper.step(state)
@@ -143,4 +145,4 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
 def _scan(step: Any, state: State, length: int) -> tuple[State, Any]:
     # GPUs would otherwise multiply float32 matrices with fewer digits still.
     with jax.default_matmul_precision("highest"):
-        return xla.one_kernel(lambda: lax.scan(step, state, length=length))
+        return lax.scan(step, state, length=length)

@@ -28,7 +28,7 @@ class Settings(NamedTuple):
 
 def settings_of(scenario: dict[str, Any]) -> Settings:
     rcac, dt = scenario["controller"], scenario["sample_time"]
-    angle = 2 * np.pi * scenario["disturbance"]["frequency"] * dt
+    angle = 2 * np.pi * rcac.get("frequency", scenario["disturbance"]["frequency"]) * dt
     return Settings(
         steps=round(scenario["duration"] / dt),
         window=round(scenario["metrics"]["window"] / dt),

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jbeam.controllers.symmetric import scaled_square, times, with_symmetric_derivative
+
 
 class Observation(NamedTuple):
     """Adds weight · (offset + row·θ)² to the cost. The weight may be zero."""
@@ -40,7 +42,9 @@ def update(
     information += sum(weight * row**2 for row, _, weight in observations)
     if _factored(matrix):
         return Estimate(*_update_root(theta, matrix, observations), information)
+    # Forgetting would amplify any asymmetry that rounding leaves in P or in its derivative.
     symmetric = forgetting is not None
+    matrix = with_symmetric_derivative(matrix) if symmetric else matrix
     return Estimate(*_update_covariance(theta, matrix, observations, symmetric), information)
 
 
@@ -62,7 +66,7 @@ def _update_covariance(
 ) -> tuple[Array, Array]:
     # Every inner product comes from one stack, and each gain is corrected for the earlier ones.
     # So P is rewritten once a sample, not once a row.
-    gains = [row @ covariance for row, _, _ in observations]
+    gains = [times(covariance, row) for row, _, _ in observations]
     stack = jnp.stack([*gains, theta])
     products = [list(stack @ row) for row, _, _ in observations]
     for i, (_, offset, weight) in enumerate(observations):
@@ -70,8 +74,7 @@ def _update_covariance(
         scale = weight / (1 + weight * products[i][i])
         move = scale * (offset + products[i][-1])
         theta -= move * gain
-        # Forgetting would amplify the rounding asymmetry of the faster product.
-        covariance -= jnp.outer(gain, gain) * scale if symmetric else jnp.outer(gain * scale, gain)
+        covariance += scaled_square(gain, -scale, symmetric)
         for j in later:
             overlap = scale * products[j][i]
             gains[j] -= overlap * gain

@@ -90,4 +90,4 @@ class AbstractSampledPlant(eqx.Module):
 
     @abc.abstractmethod
     def motion(self, interval: Any, between: bool = True) -> Motion:
-        """The motion in a recorded interval: at every substep, or only at its start."""
+        """The motion in a recorded interval at every substep, or its displacement at the start."""

@@ -142,6 +142,8 @@ class SampledLinearPlant(AbstractSampledPlant):
     measured: Float[Array, "outputs all"]
     displacement: Float[Array, "all substeps points"]
     acceleration: Float[Array, "all substeps points"] | None
+    at_sample: Float[Array, "points all"]
+    """The first substep of `displacement` again, because reading it with a stride is slow."""
     inputs: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
 
@@ -156,10 +158,10 @@ class SampledLinearPlant(AbstractSampledPlant):
         return self.transition(state, jnp.concatenate([u, w])), state.joined(u, w)
 
     def motion(self, interval: Array, between: bool = True) -> Motion:
-        return jax.tree.map(
-            lambda rows: jnp.tensordot(interval, rows if between else rows[:, :1], 1),
-            Motion(self.displacement, self.acceleration),
-        )
+        if not between:
+            return Motion((self.at_sample @ interval)[None], None)
+        readouts = Motion(self.displacement, self.acceleration)
+        return jax.tree.map(lambda rows: jnp.tensordot(interval, rows, 1), readouts)
 
 
 def sample_linear(
@@ -198,6 +200,7 @@ def sample_linear(
         measured=measured,
         displacement=between(plant.judged),
         acceleration=acceleration,
+        at_sample=rows(plant.judged),
         inputs=plant.inputs,
         outputs=len(measured),
     )

@@ -10,7 +10,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jbeam import xla
 
@@ -42,14 +44,25 @@ def _pool() -> ThreadPoolExecutor:
 
 
 @xla.jit
-def _one(function: Callable[..., Any], structure: Any, leaves: list[Any], index: Any) -> Any:
-    shared, rows = jax.tree.unflatten(structure, leaves)
-    return function(shared, jax.tree.map(lambda leaf: leaf[index], rows))
+def _in_turn(function: Callable[..., Any], shared: Any, rows: Any, used: Any) -> Any:
+    """The results of the first `used` rows. The others stay zero."""
+
+    def run(index: Any) -> Any:
+        return function(shared, jax.tree.map(lambda leaf: leaf[index], rows))
+
+    def store(index: Any, results: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, results, run(index))
+
+    run = jax.jit(run)  # So that it is traced once.
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((_CPU_CHUNK, *leaf.shape), leaf.dtype), run.eval_shape(used)
+    )
+    return lax.fori_loop(0, used, store, blank)
 
 
 @eqx.filter_jit
-def _all(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> Any:
-    shared, rows = jax.tree.unflatten(structure, leaves)
+def _at_once(function: Callable[..., Any], shared: Any, rows: Any) -> Any:
     return jax.vmap(lambda row: function(shared, row))(rows)
 
 
@@ -68,6 +81,8 @@ def map_rows(
     """
     total = len(jax.tree.leaves(rows)[0])
     devices = jax.local_devices()
+    if len(devices) > 1:
+        shared, rows = jax.device_get((shared, rows))
     vectorise = devices[0].platform != "cpu" if vectorise is None else vectorise
     share = math.ceil(total / workers())
     if vectorise:
@@ -81,17 +96,14 @@ def map_rows(
     def run_chunk(first: int) -> Any:
         used = min(count, total - first)
         chosen = first + np.minimum(np.arange(width), used - 1)
-        # Flat and on the device once, so that each call costs Python little.
-        leaves, structure = jax.tree.flatten((shared, jax.tree.map(lambda x: x[chosen], rows)))
-        device = devices[first // count % len(devices)]
-        with float64():
-            arrays, rest = eqx.partition(leaves, eqx.is_array)
-            leaves = eqx.combine(jax.device_put(arrays, device), rest)
+        part = jax.tree.map(lambda leaf: leaf[chosen], rows)
+        # Host arrays go to the default device, wherever they were computed.
+        with float64(), jax.default_device(devices[first // count % len(devices)]):
             if vectorise:
-                results = _all(function, structure, leaves)
-                return jax.tree.map(lambda leaf: np.asarray(leaf)[:used], results)
-            runs = [_one(function, structure, leaves, np.asarray(index)) for index in range(used)]
-        return jax.tree.map(lambda *parts: np.stack([np.asarray(part) for part in parts]), *runs)
+                results = _at_once(function, shared, part)
+            else:
+                results = _in_turn(function, shared, part, np.asarray(used))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:used], results)
 
     chunks = list(_pool().map(run_chunk, range(0, total, count)))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

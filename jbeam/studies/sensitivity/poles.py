@@ -56,9 +56,7 @@ def _closed_loop(loop: Loop) -> tuple[Float[Array, "n n"], Array]:
     if adapts:
         # One step short, to end on the θ that the last sample uses and the traces show.
         first, steps = running.init(), loop.steps - 1
-        last, _ = xla.one_kernel(
-            lambda: lax.scan(lambda now, _: (running.step(now)[0], None), first, length=steps)
-        )
+        last, _ = lax.scan(lambda now, _: (running.step(now)[0], None), first, length=steps)
         rest = rest._replace(controller=rest.controller._replace(estimate=last.controller.estimate))
 
     def moving(state: State) -> Any:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbeam import xla
 from jbeam.loop import Loop
 from jbeam.metrics import Baseline, Summary, evaluate
 from jbeam.scenario.build import build
@@ -79,7 +78,7 @@ def _gradient(
     def loss(values: dict[str, Any]) -> Any:
         return objective(_summary((loop, baseline), values | discrete), smooth=True)
 
-    return xla.value_and_grad(loss)(continuous)
+    return jax.value_and_grad(loss)(continuous)
 
 
 class Cases:

@@ -22,7 +22,7 @@ from jbeam.studies.tuning import freedom, refinement, scales, screening, validat
 from jbeam.studies.tuning.cases import Cases, Horizon, Sizes
 from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.problem import Milestone, Problem, Sharing, Stopped
-from jbeam.studies.tuning.space import Space
+from jbeam.studies.tuning.space import Candidates, Space
 
 _SCREEN_SHARE, _PROMOTE_SHARE = 0.33, 0.07
 
@@ -143,13 +143,12 @@ def _runner(cases: Cases, sizes: Sizes, values: dict[str, np.ndarray]) -> Runner
     return functools.cache(functools.partial(cases.summaries, values, sizes))
 
 
-def _winner(problem: Problem, given: Runner) -> Any:
+def _winner(problem: Problem, given: Runner) -> Candidates | None:
     def losses(horizon: Horizon, perturbed: int) -> np.ndarray:
         return problem.combine(given(horizon, perturbed))
 
-    nominal = losses(Horizon.SUSTAINED, 0)
-    verdict = validation.Verdict(nominal[0], validation.merits(nominal, losses)[0])
-    return validation.winner(problem, verdict)
+    nominal = losses(Horizon.SUSTAINED, 0).item()
+    return validation.winner(problem, nominal, validation.merit(nominal, losses))
 
 
 def _figures(before: Runner, after: Runner, stride: int) -> dict[str, np.ndarray]:

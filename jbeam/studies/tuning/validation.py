@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,42 +9,43 @@ from jbeam.studies.tuning.cases import Horizon
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.space import Candidates
 
-CHOOSING = (1, 2)
-REPORTING = (3, 4, 5, 6)
+CHOOSING, REPORTING = range(1, 9), range(9, 13)
 """The perturbed plants that choose the winner, and those that its reported figure comes from."""
 
-_FINALISTS = 3  # a round
-# A setting that fails late shares that with its neighbours, so each round looks further away.
-_DISTANCES = (0.0, 0.08, 0.15, 0.25, 0.4, 0.6, 1.0, 2.0)
-_WORTH_A_ROUND = 0.5
+# A setting that fails shares that with its neighbours, so each finalist is further from the last.
+_DISTANCES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0, 1.5, 2.0)
+_WORTH_A_TEST = 0.3
+
+Losses = Callable[[Horizon, int], np.ndarray]
 
 
-class Verdict(NamedTuple):
-    nominal: float
-    merit: float
-    """The worse of the long run's loss, and the mean loss with the perturbed plants."""
+def merit(nominal: float, losses: Losses, to_beat: float = np.inf) -> float:
+    """The worse of the mean loss on the perturbed plants, and the loss to expect later on.
 
-
-def merits(nominal: np.ndarray, losses: Callable[[Horizon, int], np.ndarray]) -> np.ndarray:
-    perturbed = [losses(Horizon.SUSTAINED, number) for number in CHOOSING]
-    return np.maximum(np.mean([nominal, *perturbed], axis=0), losses(Horizon.LONG, 0))
-
-
-def winner(problem: Problem, given: Verdict) -> Candidates | None:
-    """The finalist that holds up best, or None if none beats the given settings."""
-    remaining = problem.trials(Horizon.SUSTAINED)
-    remaining = remaining.take(np.flatnonzero(remaining.loss < given.nominal))
-    best, merit, tested = None, given.merit, []
-    for distance in _DISTANCES:
-        for finalists in tested:
-            remaining = remaining.without(finalists, distance)
-        # A loss that is no better before the tests will hardly be after them.
-        hopeful = remaining.loss < (merit - _WORTH_A_ROUND if best else np.inf)
-        if not hopeful.any():
+    The tests end early once the setting cannot beat `to_beat`.
+    """
+    # A setting that has lost something by the end of the long run will lose as much again.
+    later = 2 * losses(Horizon.LONG, 0).item() - nominal
+    found = np.full(len(CHOOSING), nominal)
+    for index, number in enumerate(CHOOSING):
+        if index % 2 == 0 and max(found.mean(), later) >= to_beat:
             break
-        finalists, nominal = remaining.take(np.flatnonzero(hopeful)).best(_FINALISTS, distance)
-        found = merits(nominal, functools.partial(problem.losses, finalists))
-        tested.append(finalists)
-        if found.min() < merit:
-            best, merit = finalists.take([found.argmin()]), found.min()
+        found[index] = losses(Horizon.SUSTAINED, number).item()
+    return max(found.mean(), later)
+
+
+def winner(problem: Problem, given: float, given_merit: float) -> Candidates | None:
+    """The finalist that holds up best, or None if none beats the given settings both ways."""
+    remaining = problem.trials(Horizon.SUSTAINED)
+    best, least = None, given_merit
+    for distance in _DISTANCES:
+        # A loss that is no better before the tests will hardly be better after them.
+        bar = min(given, least - _WORTH_A_TEST) if best else given
+        if not (remaining.loss < bar).any():
+            break
+        finalist, (nominal,) = remaining.best(1)
+        found = merit(nominal, functools.partial(problem.losses, finalist), least)
+        if found < least:
+            best, least = finalist, found
+        remaining = remaining.without(finalist, distance)
     return best

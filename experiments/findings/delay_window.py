@@ -1,0 +1,64 @@
+"""How wide is the window of working delays, and does the plant's phase at the tone predict it?"""
+
+import itertools
+
+import numpy as np
+
+import jbeam
+from experiments.pages import markdown, save_figure, save_table
+from jbeam.controllers import target_model
+from jbeam.plots import style
+from jbeam.studies.batch import sampled_plant
+from jbeam.studies.published import published_cells
+from jbeam.studies.tuning.scales import probe
+
+_DELAYS = np.arange(25)
+_WEIGHTS = np.geomspace(0.1, 100, 7)
+_WORKING_DB, _LEAST_LIMIT_DB = 15.0, 20.0
+
+
+def _cell(scenario: jbeam.Scenario) -> tuple[np.ndarray, np.ndarray]:
+    """For each delay: the best attenuation over R_u, and G_f's phase error in degrees."""
+    vary = {"controller.delay": _DELAYS, "controller.control_weight": _WEIGHTS}
+    swept = jbeam.sweep(scenario.set({"duration": 40.0}), vary).to_xarray()["second_half_db"]
+    loop = scenario.build()
+    tones, plant, _ = probe(loop, sampled_plant(loop))
+    model = target_model.response(tones, loop.controller.pole_radius, loop.sample_time, tones)
+    model = model * loop.controller.sign * np.exp(-2j * np.pi * tones * loop.sample_time * _DELAYS)
+    return swept.max("controller.control_weight").values, np.angle(model / plant.item(), deg=True)
+
+
+def _widest(works: np.ndarray) -> int:
+    return max((len(list(run)) for ok, run in itertools.groupby(works) if ok), default=0)
+
+
+@style.styled()
+def main() -> None:
+    cells = [jbeam.load("displacement", cell.values) for cell in published_cells("displacement")]
+    cells = [cell for cell in cells if jbeam.inspect(cell).runs[0]["limit_db"] > _LEAST_LIMIT_DB]
+    attenuation, error = np.array([_cell(cell) for cell in cells]).transpose(1, 0, 2)
+    tones = np.array([cell["disturbance.frequency"] for cell in cells])
+    works, aligned = attenuation > _WORKING_DB, np.abs(error) < 90
+
+    figure, axes = style.new_figure(size=(7.0, 3.6))
+    delays = np.broadcast_to(_DELAYS, error.shape)
+    dots = axes.scatter(error, np.maximum(attenuation, -10), 12, delays, cmap="viridis")
+    axes.axvspan(-90, 90, color=style.GREY, alpha=0.15, lw=0)
+    axes.set(xlabel="Phase of the target model minus the plant's, at the tone (°)")
+    axes.set(ylabel="Sustained attenuation (dB), cut at −10", xticks=range(-180, 181, 45))
+    figure.colorbar(dots, label="delay (samples)")
+    save_figure("delay-window", figure)
+
+    def row(label: str, chosen: np.ndarray) -> list[str]:
+        widths = [_widest(each) for each in works[chosen]]
+        ok, inside = works[chosen], aligned[chosen]
+        counts = (f"{(ok & part).sum()} of {part.sum()}" for part in (inside, ~inside))
+        return [label, f"{min(widths)} to {max(widths)}", *counts]
+
+    rows = [row(f"{tone:g} Hz", tones == tone) for tone in np.unique(tones)]
+    headings = ["Tone", "Widest window (delays)", "Work, within 90°", "Work, beyond 90°"]
+    save_table("delay-window", markdown(headings, [*rows, row("All", tones > 0)]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""Tunes the example structures: a table of docs/your-structure.md."""
+
+import jbeam
+from experiments import public_models
+from experiments.pages import markdown, save_table
+from jbeam.studies.tables import format_value
+
+_NAMES = ("ruler", "two-by-two", "cubic-spring", "building", "beam")
+_FIGURES = ("before_db", "sustained_db", "validated_db", "limit_db")
+
+
+def main() -> None:
+    rows = []
+    for name in _NAMES:
+        (run,) = jbeam.tune(public_models.scenario(name)).runs
+        rows.append([f"`{name}.toml`", *(format_value(run[key], ".1f") for key in _FIGURES)])
+        print(*rows[-1], flush=True)
+    headings = ["Scenario", "Given (dB)", "Sustained", "Validated", "Limit"]
+    save_table("structures", markdown(headings, rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""jbeam's tuner beside general-purpose optimisers."""

@@ -1,0 +1,112 @@
+"""Rewrites a traced program so that XLA compiles each of its loops as one CPU kernel.
+
+XLA otherwise pays a fixed cost for every operation in every pass of a loop. The rewrite comes
+after `grad` and `vmap`, so their loops gain too. It needs the compiler options in `xla.py`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+_UNSUPPORTED = ("callback", "debug_", "scatter", "sort", "fft", "custom_linear_solve", "ffi_call")
+_LAPACK = ("lu", "cholesky", "eig", "eigh", "svd", "qr", "geqrf", "triangular_solve")
+_LARGE_SIDE = 24  # A product of matrices this large belongs to XLA's own library.
+
+
+def evaluate(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    """Stage out the program, with its loops in kernels."""
+    jaxpr, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
+    if _has_loop(jaxpr.eqns) and _fits(jaxpr.eqns):
+        whole = functools.partial(_interpret, jaxpr, _bind)
+        return _kernel(whole, [*traced.consts, *arguments])
+    return _interpret(jaxpr, _rewrite, *traced.consts, *arguments)
+
+
+def _interpret(jaxpr: Jaxpr, apply: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, *read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _bind(equation: JaxprEqn, *inputs: Any) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def _rewrite(equation: JaxprEqn, *inputs: Any) -> list[Any]:
+    if not _has_loop([equation]):
+        return _bind(equation, *inputs)
+    if _fits([equation]):
+        return _kernel(functools.partial(_bind, equation), inputs)
+
+    def inside(part: Any) -> Any:
+        if not isinstance(part, ClosedJaxpr) or not _has_loop(part.eqns):
+            return part
+        return jax.make_jaxpr(functools.partial(evaluate, part))(*part.in_avals)
+
+    params = equation.params | {
+        name: jax.tree.map(inside, equation.params[name])
+        for name in ("jaxpr", "body_jaxpr", "call_jaxpr", "branches")
+        if name in equation.params
+    }
+    return _bind(equation.replace(params=params), *inputs)
+
+
+def _kernel(function: Callable[..., list[Any]], inputs: Sequence[Any]) -> list[Any]:
+    """XLA aborts the process if a kernel has a parameter that it does not use.
+
+    So the kernel reads a number from each, and barriers keep XLA from seeing through that or
+    from moving constants inside.
+    """
+
+    def reading_all(*inputs: Any) -> tuple[list[Any], Any]:
+        keys = jax.dtypes.prng_key
+        arrays = [jax.random.key_data(x) if jnp.issubdtype(x.dtype, keys) else x for x in inputs]
+        return function(*inputs), jnp.array([x.ravel()[0] != 0 for x in arrays if x.size]).any()
+
+    outputs = jax.jit(reading_all, inline=False)(*lax.optimization_barrier(list(inputs)))
+    marked = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(marked)[0]
+
+
+def _all_equations(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
+        yield equation
+        for part in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(part, Jaxpr | ClosedJaxpr):
+                yield from _all_equations(part.eqns)
+
+
+def _has_loop(equations: Sequence[JaxprEqn]) -> bool:
+    return any(equation.primitive.name == "scan" for equation in _all_equations(equations))
+
+
+def _fits(equations: Sequence[JaxprEqn]) -> bool:
+    return not any(map(_needs_library, _all_equations(equations)))
+
+
+def _needs_library(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name != "dot_general":
+        return name in _LAPACK or any(part in name for part in _UNSUPPORTED)
+    (left, right), (summed, batched) = equation.invars, equation.params["dimension_numbers"]
+    inner, batch = (
+        math.prod(left.aval.shape[axis] for axis in axes[0]) for axes in (summed, batched)
+    )
+    outer = (operand.aval.size // max(inner * batch, 1) for operand in (left, right))
+    return min(inner, *outer) >= _LARGE_SIDE

@@ -1,0 +1,76 @@
+"""The tuner's parts, on functions with known minima and on a small beam."""
+
+import threading
+
+import numpy as np
+import optax
+import pytest
+
+from jbeam.studies.devices import float64
+from jbeam.studies.tuning import validation
+from jbeam.studies.tuning.cases import Horizon
+from jbeam.studies.tuning.descent import Descent
+from jbeam.studies.tuning.ensemble import Ensemble
+from jbeam.studies.tuning.freedom import free_settings
+from jbeam.studies.tuning.objective import Objective
+from jbeam.studies.tuning.problem import Trials
+from jbeam.studies.tuning.search import Task, pose
+from jbeam.studies.tuning.space import Candidates
+from tests.small_beam import SMALL
+
+
+def test_the_ensemble_finds_a_narrow_valley_under_chaos():
+    random, best = np.random.default_rng(0), np.array([0.3, 0.6, 0.4, 0.7])
+    ensemble, centre = Ensemble(4), np.full(4, 0.9)
+    for _ in range(60):
+        members = ensemble.draw(centre, random)
+        loss = (members - best) ** 2 @ [1, 10, 100, 1000] + 1e-3 * np.sin(1e9 * members[:, 0])
+        centre = centre - ensemble.learn(centre, members, loss)
+    np.testing.assert_allclose(centre, best, atol=0.05)
+
+
+@pytest.mark.parametrize("size", [1e12, np.inf, np.nan, 0.0])
+def test_a_useless_gradient_is_noticed(size):
+    descent, position = Descent(optax.sgd(0.01), np.eye(2)), np.full(2, 0.5)
+    assert descent.propose(position, 0.0, np.array([size, 0.0])) is None
+    assert (descent.propose(position, 0.0, np.array([1.0, 0.0]))[:, 0] < 0.5).all()
+
+
+class LateFailure:
+    """The best losses belong to settings that diverge in the long run."""
+
+    def trials(self, horizon):
+        position = np.linspace(0, 1, 101)[:, None]
+        return Trials(Candidates(position, np.zeros((101, 0), int)), -40 + 10 * position[:, 0])
+
+    def losses(self, candidates, horizon, perturbed):
+        position = candidates.position[:, 0]
+        return np.where((horizon is Horizon.LONG) & (position < 0.3), 20, -40 + 10 * position)
+
+
+def test_validation_passes_over_settings_that_fail_late():
+    best = validation.winner(LateFailure(), -10, -10)
+    assert 0.3 <= best.position[0, 0] < 0.7
+    assert validation.winner(LateFailure(), -39, -39) is None
+
+
+@float64()
+def test_the_gradient_in_the_cube_matches_central_differences():
+    scenario = SMALL.set({"controller.delay": 4, "controller.control_weight": 5.0})
+    settings = free_settings(scenario, None, {"controller.order": (4, 5)}, set(), set())
+    objective = Objective(loss=lambda run: -run.rms_attenuation_db)
+    task = Task([scenario], settings, {}, "worst", objective, None, 1, 0)
+    _, problem = pose(task, lambda spent: None, threading.Event())
+    start = problem.space.nearest(scenario)
+    assert problem.space.values(start)["controller.control_weight"] == pytest.approx(5.0)
+    assert problem.space.choices["controller.order"] == [4, 5]
+
+    steps = 1e-3 * np.eye(start.position.shape[1])
+    choices = np.repeat(start.choice, len(steps), axis=0)
+    above, below = (
+        problem.losses(Candidates(start.position + step, choices), Horizon.SUSTAINED)
+        for step in (steps, -steps)
+    )
+    differences = (above - below) / 2e-3
+    assert np.abs(differences).max() > 1
+    np.testing.assert_allclose(problem.gradients(start)[0], differences, rtol=0.02, atol=0.05)

@@ -1,0 +1,192 @@
+"""The paper's beam throughout, so that the tests share its compiled programs."""
+
+import _thread
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import optax
+import pytest
+
+import jbeam
+from experiments.speed import numba_loop
+from experiments.speed.beam import sample
+from experiments.speed.numpy_peers import settings_of
+from jbeam.cli import main
+from jbeam.studies.tuning import study
+
+BEAM = jbeam.load("displacement")
+NODES = {"plant.actuator_node": [10, 16]}
+
+
+def quick(scenario=BEAM, vary=None, **options):
+    return jbeam.tune(scenario, vary, **{"budget": 30, "optimiser": None} | options)
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    return jbeam.tune(BEAM)
+
+
+def test_the_papers_beam_comes_close_to_its_limit(tuned):
+    (run,) = tuned.runs
+    assert run["before_db"] == pytest.approx(33.77, abs=0.05)
+    assert 58 < run["validated_db"] <= run["long_db"]
+    assert 58 < run["sustained_db"] < run["limit_db"] < 69
+    assert {"screen", "gradient", "ensemble"} < set(tuned.to_xarray()["history_stage"].values.flat)
+
+
+def test_the_saved_scenario_gives_the_reported_figures(tuned):
+    tuned.save("out")
+    (run,), (simulated,) = tuned.runs, jbeam.simulate("out/tuned.toml").runs
+    for name in ("attenuation_db", "sustained_db"):
+        assert simulated[name] == pytest.approx(run[name], abs=0.01)
+    reopened = jbeam.open_result("out")
+    assert (reopened.runs, reopened.tuned, repr(reopened)) == (tuned.runs, tuned.tuned, repr(tuned))
+
+
+def test_an_independent_loop_confirms_the_result(tuned):
+    scenario = tuned.tuned.to_dict()
+    plant, settings = sample(scenario), settings_of(scenario)
+    free, held = (
+        numba_loop.peak(plant, each) for each in (settings._replace(start=10**6), settings)
+    )
+    assert 20 * np.log10(free / held) == pytest.approx(tuned.runs[0]["attenuation_db"], abs=0.05)
+
+
+def test_a_seed_repeats_the_search():
+    first, again, other = (quick(seed=seed).runs for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_the_units_of_force_change_nothing():
+    """A thousand times the force gives a thousand times the signals."""
+    larger = BEAM.set({"disturbance.amplitude": 1e3, "actuator.limit": 2.5e3, "filter.gain": 1e-4})
+    usual = BEAM.set({"filter.gain": 1e-4})
+    first, second = (quick(scenario).runs[0] for scenario in (usual, larger))
+    assert first["sustained_db"] > 25
+    assert second["sustained_db"] == pytest.approx(first["sustained_db"], abs=0.05)
+    key = "controller.initial_covariance"
+    assert second["values"][key] == pytest.approx(first["values"][key] / 1e6, rel=1e-4)
+
+
+def test_good_settings_are_kept_if_nothing_beats_them(tuned):
+    result = quick(tuned.tuned, bounds={"controller.control_weight": (1e3, 1e4)}, budget=10)
+    (run,) = result.runs
+    assert (run["values"], run["improved"], result.tuned) == ({}, False, tuned.tuned)
+    assert run["sustained_db"] == run["before_db"]
+    assert "Nothing that was tried beats" in repr(result)
+
+
+def test_only_free_settings_move_and_they_stay_in_bounds():
+    bounds = {"controller.control_weight": (0.3, 0.6)}
+    (run,) = quick(free=["controller.delay"], bounds=bounds).runs
+    assert set(run["values"]) == {"controller.control_weight", "controller.delay"}
+    assert 0.3 <= run["values"]["controller.control_weight"] <= 0.6
+    assert run["sustained_db"] > run["before_db"] + 3
+
+
+def test_a_penalty_buys_less_effort():
+    (plain,), (thrifty,) = quick().runs, quick(effort_penalty=1e3).runs
+    assert thrifty["input_rms"] < 0.5 * plain["input_rms"]
+
+
+def test_a_loss_of_ones_own_is_minimised():
+    (run,) = quick(loss=lambda run: (run.second_half_db - 12) ** 2, budget=60).runs
+    assert run["sustained_db"] == pytest.approx(12, abs=1)
+
+
+@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.sgd(0.01)])
+def test_any_optimiser_takes_the_exact_steps(optimiser):
+    data = quick(optimiser=optimiser, budget=100).to_xarray()
+    loss, stage = data["history_loss"].values[0], data["history_stage"].values[0]
+    exact = np.flatnonzero(stage == "gradient")
+    assert (loss[exact] < loss[exact - 1]).any()
+
+
+def test_a_grid_gets_a_setting_for_each_cell_wherever_it_runs():
+    result = quick(vary=NODES)
+    alone = quick(BEAM.set({"plant.actuator_node": 16})).runs[0]
+    assert result.runs[1]["values"] == {"plant.actuator_node": 16} | alone["values"]
+    with ThreadPoolExecutor(2) as pool:
+        assert quick(vary=NODES, executor=pool).runs == result.runs
+    result.save("out")
+    assert jbeam.load("out/tuned-2.toml") == BEAM.set(result.runs[1]["values"])
+    with pytest.raises(jbeam.InputError, match="its own settings"):
+        _ = result.tuned
+
+
+def test_a_shared_setting_serves_every_cell():
+    result = quick(vary=NODES, shared="worst")
+    swept = jbeam.sweep(result.tuned, NODES).runs
+    for run, again in zip(result.runs, swept, strict=True):
+        assert run["attenuation_db"] == pytest.approx(again["attenuation_db"], abs=0.01)
+    assert min(r["sustained_db"] for r in result.runs) > min(r["before_db"] for r in result.runs)
+
+
+def test_tolerances_report_the_worst_corner():
+    result = quick(tolerances={"disturbance.frequency": 0.02})
+    corners = {"disturbance.frequency": [19.6, 20, 20.4]}
+    swept = jbeam.sweep(result.tuned.set({"duration": 40}), corners).to_xarray()["second_half_db"]
+    assert result.runs[0]["worst_corner_db"] == pytest.approx(swept.min(), abs=0.01)
+
+
+def test_ctrl_c_keeps_the_best_so_far(monkeypatch, capsys):
+    search, pressed = study.search, threading.Lock()
+
+    def interrupted(task, report, stop):
+        def press(spent):
+            if spent > 20 and pressed.acquire(blocking=False):
+                _thread.interrupt_main()
+            if spent > 20:
+                assert stop.wait(60)
+
+        return search(task, press, stop)
+
+    monkeypatch.setattr(study, "search", interrupted)
+    monkeypatch.setattr(study, "workers", lambda: 1)
+    options = ["--vary", "plant.actuator_node=10,16", "--out", "out", "--json"]
+    assert main(["tune", "displacement", *options]) == 130
+    printed = json.loads(capsys.readouterr().out)
+    first, second = printed["runs"]
+    assert printed["interrupted"] and second["status"] == "skipped"
+    assert first["sustained_db"] >= first["before_db"] > 30
+    assert [path.name for path in Path("out").glob("tuned*")] == ["tuned-1.toml"]
+    assert "skipped" in repr(jbeam.open_result("out"))
+
+
+def test_shared_may_stand_alone_on_the_command_line(capsys):
+    options = ["--vary", "plant.actuator_node=10,16", "--budget", "10", "--optimiser", "none"]
+    assert main(["tune", "--shared", "displacement", *options, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["shared"] == "mean"
+    assert Path("results/tune/tuned.toml").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--free R_u", "control_weight"),
+        ("--free plant.length", "Give it bounds"),
+        ("--bounds controller.delay=5", "KEY=LOW:HIGH"),
+        ("--bounds controller.delay=5:2", "must rise"),
+        ("--bounds controller.pole_radius=0.5:2", "controller.pole_radius"),
+        ("--bounds controller.delay=0:9 --vary controller.delay=1,2", "cannot be tuned too"),
+        ("--budget 0", "budget"),
+        ("--effort-penalty nan", "effort_penalty"),
+        ("--optimiser adm", "Did you mean adam"),
+        ("--shared=best", "shared"),
+        ("--tolerance plant.mass=5", "plant.mass"),
+        ("--vary plant.actuator_node=12,0", "plant.actuator_node"),
+        ("--vary seed=1:20000:20000", "past the limit"),
+    ],
+)
+def test_bad_options_are_refused(options, message, capsys):
+    assert main(["tune", "displacement", *options.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_loss_that_is_no_number_is_refused():
+    with pytest.raises(jbeam.InputError, match="loss must be"):
+        quick(loss=lambda run: run.effort)
