@@ -104,9 +104,8 @@ def _needs_library(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name != "dot_general":
         return name in _LAPACK or any(part in name for part in _UNSUPPORTED)
-    (left, right), (summed, batched) = equation.invars, equation.params["dimension_numbers"]
-    inner, batch = (
-        math.prod(left.aval.shape[axis] for axis in axes[0]) for axes in (summed, batched)
-    )
-    outer = (operand.aval.size // max(inner * batch, 1) for operand in (left, right))
+    left, right = (operand.aval.shape for operand in equation.invars)  # type: ignore[attr-defined]
+    summed, batched = equation.params["dimension_numbers"]
+    inner, batch = (math.prod(left[axis] for axis in axes[0]) for axes in (summed, batched))
+    outer = (math.prod(shape) // max(inner * batch, 1) for shape in (left, right))
     return min(inner, *outer) >= _LARGE_SIDE

@@ -115,7 +115,7 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def segment(state: State, _: None) -> tuple[State, Any]:
         levels = [Level(zeros, zeros) for zeros in (between, between, at_samples)]
-        totals = *levels, jnp.zeros_like(state.applied), jnp.zeros((), stepper.dtype)
+        totals: Any = *levels, jnp.zeros_like(state.applied), jnp.zeros((), stepper.dtype)
         (state, (*levels, effort, saturated)), _ = lax.scan(step, (state, totals), length=length)
         levels = [Level(level.peak.max(), level.mean_square.mean()) for level in levels]
         return state, (*levels, effort.mean(), saturated)

@@ -51,7 +51,7 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
             raise _Unsupported from error
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), static)
 
-    fast = eqx.filter_jit(with_kernels, compiler_options=_OPTIONS)
+    fast = eqx.filter_jit(with_kernels, compiler_options=_OPTIONS)  # type: ignore[call-overload]
     plain = eqx.filter_jit(function)
     refused = False
 

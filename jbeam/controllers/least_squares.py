@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jbeam.controllers.symmetric import scaled_square, times, with_symmetric_derivative
+from jbeam.controllers.symmetric import padded, scaled_square, times, with_symmetric_derivative
 
 
 class Observation(NamedTuple):
@@ -19,16 +19,16 @@ class Observation(NamedTuple):
 
 class Estimate(NamedTuple):
     theta: Float[Array, " n"]
-    matrix: Float[Array, "n n"]
-    """The covariance P; in float32, a square root S with P = SᵀS."""
+    matrix: Float[Array, "n columns"]
+    """The covariance P, padded with zero columns; in float32, a square root S with P = SᵀS."""
     information: Float[Array, " n"]
     """The diagonal of P⁻¹ without the prior, which bounds P's condition number."""
 
 
 def initial(size: int, covariance: Float[Array, ""]) -> Estimate:
-    diagonal = jnp.sqrt(covariance) if _factored(covariance) else covariance
-    zeros = jnp.zeros(size, covariance.dtype)
-    return Estimate(zeros, diagonal * jnp.eye(size, dtype=covariance.dtype), zeros)
+    zeros, unit = jnp.zeros(size, covariance.dtype), jnp.eye(size, dtype=covariance.dtype)
+    matrix = jnp.sqrt(covariance) * unit if _factored(covariance) else covariance * padded(unit)
+    return Estimate(zeros, matrix, zeros)
 
 
 def update(

@@ -58,7 +58,8 @@ class Transition(eqx.Module):
     def __call__(self, state: PlantState, v: Array) -> PlantState:
         x = state.structure
         moved = blockwise(self.free, x) + (v @ self.forced).reshape(x.shape)
-        return PlantState(moved, state.joined(v) @ self.analogue)
+        # As a product of matrices, so few columns would not be vectorised.
+        return PlantState(moved, (state.joined(v)[:, None] * self.analogue).sum(axis=0))
 
     def pull_back(self, rows: Float[Array, "rows all"]) -> Float[Array, "rows all"]:
         """From a readout at the end of the interval, the same readout at its start."""

@@ -62,8 +62,8 @@ def _perturbed(loop: Loop, number: int) -> Loop:
             return leaf
         return np.asarray(leaf * (1 + (-1) ** number * PERTURBATION * random.choice([-1, 1])))
 
-    plant = jax.tree.map(move, loop.plant)
-    return dataclasses.replace(loop, plant=plant, seed=np.asarray(loop.seed + number))
+    moved = dataclasses.replace(loop, plant=jax.tree.map(move, loop.plant))
+    return moved.set({"seed": loop.seed + number})
 
 
 def _summary(shared: tuple[Loop, Baseline | None], values: dict[str, Any]) -> Summary:
@@ -112,7 +112,7 @@ class Cases:
     def summaries(
         self, values: Mapping[str, np.ndarray], sizes: Sizes, horizon: Horizon, perturbed: int = 0
     ) -> Summary:
-        values = dict(values) or {"seed": self.loops(sizes)[0].seed[None] + perturbed}
+        values = dict(values) or {"seed": np.array([self.loops(sizes)[0].seed + perturbed])}
         columns = [
             map_rows(_summary, shared, values, run_bytes(shared[0]))
             for shared in self._prepared(list(values), sizes, horizon, perturbed)

@@ -17,7 +17,7 @@ _LONGEST = 0.4  # in the cube
 
 
 @eqx.filter_jit
-def _update(optimiser: Any, state: Any, position: Array, gradient: Array, loss: Array) -> Any:
+def _update(optimiser: Any, state: Any, position: Any, gradient: Any, loss: Any) -> Any:
     def model(moved: Array) -> Array:
         """Stands in for the loss in an optimiser's own line search. Real runs follow."""
         step = moved - position

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 MEMBERS = 8
-_FIRST_WIDTH, _WIDEST = 0.05, 0.3
+_FIRST_WIDTH, _WIDEST = 0.08, 0.3
 
 _RANKS = math.log((MEMBERS + 1) / 2) - np.log(np.arange(1, MEMBERS + 1))
 _GOOD, _BAD = (part / part.sum() for part in (np.maximum(_RANKS, 0), np.minimum(_RANKS, 0)))
 _EFFECTIVE = 1 / np.sum(_GOOD**2)  # members behind a weighted mean
-_SHAPE_RATE = 0.5
+_SHAPE_RATE = 0.8
 
 
 class Ensemble:

@@ -13,7 +13,7 @@ from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.space import Candidates, Space
 
 Sharing = Literal["mean", "worst"]
-GRADIENT_COST = 8  # sustained runs
+_GRADIENT_COST = 8  # sustained runs
 
 
 class Stopped(Exception):
@@ -43,6 +43,9 @@ class Trials(NamedTuple):
                 rows.append(row)
                 free &= ~self.candidates.near(self.candidates.take([row]), apart)
         return self.take(rows)
+
+    def each(self) -> "list[Trials]":
+        return [self.take([row]) for row in range(len(self.loss))]
 
     def without(self, others: Candidates, distance: float) -> "Trials":
         return self.take(np.flatnonzero(~self.candidates.near(others, distance)))
@@ -106,7 +109,7 @@ class Problem:
 
     def gradients(self, candidates: Candidates) -> np.ndarray:
         """The exact gradient of the smooth loss in each candidate's position."""
-        self._charge(candidates.size * GRADIENT_COST)
+        self._charge(candidates.size * _GRADIENT_COST)
         slopes = self.space.slopes(candidates)
         gradient = np.zeros_like(candidates.position)
         for rows, sizes, values in self.space.by_sizes(candidates):

@@ -1,8 +1,10 @@
 """Refines the survivors of the screen in heats, dropping the worse half after each.
 
-A survivor descends its exact gradient while that pays. Where the gradient explodes or the
-descent stalls, it follows the gradient of an ensemble. The winner ends with a finer descent.
+The leaders descend their exact gradients while that pays. Where a gradient explodes or a descent
+stalls, and for the others, the gradient is that of an ensemble. The winner ends with a descent.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 import optax
@@ -10,26 +12,30 @@ import optax
 from jbeam.studies.tuning.cases import Horizon
 from jbeam.studies.tuning.descent import Descent
 from jbeam.studies.tuning.ensemble import MEMBERS, Ensemble
-from jbeam.studies.tuning.problem import GRADIENT_COST, Problem, Trials
+from jbeam.studies.tuning.problem import Problem, Trials
 from jbeam.studies.tuning.screening import NICHE
 from jbeam.studies.tuning.space import Candidates
 
-_MOST_SURVIVORS = 4
-_RUNS_A_SURVIVOR = 50
-_POLISH_SHARE = 0.12
+_RUNS_A_SURVIVOR = 70
+_MOST_SURVIVORS, _LEADERS = 8, 2
+_HEAT_SHARE = 0.3  # of the runs that are left
+_POLISH_SHARE = 0.1
+_POLISHED_DB = 0.02
 _USEFUL_DB = 0.7  # A descent that gains less in a step gives way to the ensemble, which is cheaper.
+
+Optimiser: TypeAlias = optax.GradientTransformation | None
 
 
 class _Survivor:
-    def __init__(self, start: Trials, optimiser: optax.GradientTransformation | None) -> None:
-        self.best, self._optimiser = start, optimiser
-        self._centre = start.candidates.position[0]
+    def __init__(self, start: Trials) -> None:
+        self.best, self._centre = start, start.candidates.position[0]
         self._ensemble = Ensemble(len(self._centre))
-        self.descend(until=_USEFUL_DB)
+        self.descent: Descent | None = None
+        self._useful = 0.0
 
-    def descend(self, until: float) -> None:
+    def descend(self, optimiser: Optimiser, until: float) -> None:
         """Follow the exact gradient, until a step gains less than this."""
-        self.descent = self._optimiser and Descent(self._optimiser, self._ensemble.frame)
+        self.descent = optimiser and Descent(optimiser, self._ensemble.frame)
         self._useful = until
 
     def propose(self, gradient: np.ndarray | None, random: np.random.Generator) -> Candidates:
@@ -55,29 +61,31 @@ class _Survivor:
 
 
 def refine(
-    problem: Problem,
-    runs: float,
-    optimiser: optax.GradientTransformation | None,
-    random: np.random.Generator,
+    problem: Problem, runs: float, optimiser: Optimiser, random: np.random.Generator
 ) -> None:
     """Without an optimiser, no exact gradient is taken."""
     count = int(np.clip(runs // _RUNS_A_SURVIVOR, 1, _MOST_SURVIVORS))
     starts = problem.trials(Horizon.SUSTAINED).best(count, NICHE)
-    survivors = [_Survivor(starts.take([row]), optimiser) for row in range(len(starts.loss))]
-    begin, heats = problem.spent, len(survivors).bit_length()
-    for heat in range(1, heats + 1):
-        _advance(problem, survivors, begin + (1 - _POLISH_SHARE) * runs * heat / heats, random)
+    survivors, end = [_Survivor(start) for start in starts.each()], problem.spent + runs
+    for leader in survivors[:_LEADERS]:
+        leader.descend(optimiser, until=_USEFUL_DB)
+    while len(survivors) > 1:
+        _advance(problem, survivors, problem.spent + _HEAT_SHARE * (end - problem.spent), random)
         survivors.sort(key=lambda survivor: survivor.best.loss[0])
-        del survivors[max(len(survivors) // 2, 1) :]
-    survivors[0].descend(until=-np.inf)
-    _advance(problem, survivors, begin + runs, random)
+        del survivors[len(survivors) // 2 :]
+    _advance(problem, survivors, end - _POLISH_SHARE * runs, random)
+    survivors[0].descend(optimiser, until=_POLISHED_DB)
+    _advance(problem, survivors, end, random)
 
 
 def _advance(
-    problem: Problem, survivors: list[_Survivor], until: float, random: np.random.Generator
+    problem: Problem,
+    survivors: list[_Survivor],
+    until: float,
+    random: np.random.Generator,
 ) -> None:
     """Step all survivors together, so that their runs fill the cores."""
-    while problem.spent + min(MEMBERS, GRADIENT_COST) * len(survivors) / 2 < until:
+    while problem.spent + MEMBERS * len(survivors) / 2 < until:
         descending = [survivor for survivor in survivors if survivor.descent]
         gradients = {}
         if descending:

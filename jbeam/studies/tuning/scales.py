@@ -62,9 +62,9 @@ def _size(gain: Complex[Array, "tones ..."]) -> Float[Array, ""]:
 class Scales(NamedTuple):
     """The probes of all the plants that one setting must serve, side by side."""
 
-    tones: Float[Array, " all_tones"]
-    plant_gain: Float[Array, " all_tones"]
-    aims: Float[Array, "all_tones tones"]
+    tones: Float[Any, " all_tones"]
+    plant_gain: Float[Any, " all_tones"]
+    aims: Float[Any, "all_tones tones"]
     """For each tone, all the tones of its disturbance: where the resonators are by default."""
     input_level: Float[Array, ""]
 

@@ -3,17 +3,19 @@
 import math
 
 import numpy as np
-from scipy.stats import qmc
+from scipy.stats import beta, qmc
 
 from jbeam.studies.tuning.cases import Horizon
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.space import Candidates, Space
 
-_SPREAD_SHARE = 0.3  # of the runs; the rest vary the best so far
-_GENERATIONS = 8
+_SPREAD_SHARE = 0.45  # of the runs; the rest vary the best so far
+_GENERATIONS = 4
 NICHE = 0.3  # Candidates this close in the cube, with the same choices, count as one.
 _MUTATIONS = (0.04, 0.08, 0.16)
 _NEIGHBOUR_CHANCE = 0.3
+# Beta distributions of where in their ranges the first working settings tend to lie.
+_PRIORS = {"filter_gain": (3, 4), "covariance": (3, 2.5), "complement": (1, 1.6)}
 _FEWEST_PARENTS, _MOST_PARENTS = 4, 24
 
 
@@ -41,8 +43,11 @@ def _spread(space: Space, count: int, random: np.random.Generator) -> Candidates
     sobol = qmc.Sobol(dimensions + len(space.counts), rng=random)
     points = sobol.random_base2(math.ceil(math.log2(count)))[:count]
     position, share = points[:, :dimensions], points[:, dimensions:]
+    for index, (_, setting) in enumerate(space.cube.settings):
+        shape = _PRIORS.get(setting.natural or setting.scale, (1, 1))
+        position[:, index] = beta.ppf(position[:, index], *shape)
     # Short delays work more often than long ones.
-    share = np.where([key.endswith(".delay") for key in space.choices], share**1.5, share)
+    share = np.where([key.endswith(".delay") for key in space.choices], share**1.3, share)
     return Candidates(position, (share * space.counts).astype(int))
 
 

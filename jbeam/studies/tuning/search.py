@@ -24,7 +24,7 @@ from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.problem import Milestone, Problem, Sharing, Stopped
 from jbeam.studies.tuning.space import Candidates, Space
 
-_SCREEN_SHARE, _PROMOTE_SHARE = 0.33, 0.07
+_SCREEN_SHARE, _PROMOTE_SHARE = 0.2, 0.06
 
 
 class Task(NamedTuple):
@@ -64,14 +64,8 @@ def search(
 ) -> Outcome:
     """Once `stop` is set, the best so far is validated and returned."""
     given_cases, problem = pose(task, report, stop or threading.Event())
-    start = problem.space.nearest(task.cells[0])
-    random = np.random.default_rng(task.seed)
-    refines = bool(problem.space.continuous)
     with contextlib.suppress(Stopped):
-        screening.screen(problem, start, _SCREEN_SHARE * task.budget, random)
-        screening.promote(problem, (_PROMOTE_SHARE if refines else 1 - _SCREEN_SHARE) * task.budget)
-        if refines:
-            refinement.refine(problem, task.budget - problem.spent, task.optimiser, random)
+        _explore(problem, task)
     problem.stop = threading.Event()
     if problem.has_trials(Horizon.SHORT) and not problem.has_trials(Horizon.SUSTAINED):
         screening.promote(problem, 0)
@@ -96,6 +90,16 @@ def search(
         durations=(given_cases.duration(Horizon.SUSTAINED), given_cases.duration(Horizon.LONG)),
         by_rms=loops[0].judges_rms,
     )
+
+
+def _explore(problem: Problem, task: Task) -> None:
+    random, budget = np.random.default_rng(task.seed), task.budget
+    screening.screen(problem, problem.space.nearest(task.cells[0]), _SCREEN_SHARE * budget, random)
+    if not problem.space.continuous:
+        screening.promote(problem, budget - problem.spent)
+        return
+    screening.promote(problem, _PROMOTE_SHARE * budget)
+    refinement.refine(problem, budget - problem.spent, task.optimiser, random)
 
 
 def pose(
@@ -147,15 +151,14 @@ def _winner(problem: Problem, given: Runner) -> Candidates | None:
     def losses(horizon: Horizon, perturbed: int) -> np.ndarray:
         return problem.combine(given(horizon, perturbed))
 
-    nominal = losses(Horizon.SUSTAINED, 0).item()
-    return validation.winner(problem, nominal, validation.merit(nominal, losses))
+    return validation.winner(problem, losses)
 
 
 def _figures(before: Runner, after: Runner, stride: int) -> dict[str, np.ndarray]:
     """Each cell's figures. Its cases are `stride` columns, the nominal one first."""
 
     def held(runner: Runner, horizon: Horizon, perturbed: int = 0) -> np.ndarray:
-        return runner(horizon, perturbed).second_half_db.reshape(-1, stride)
+        return np.asarray(runner(horizon, perturbed).second_half_db).reshape(-1, stride)
 
     long = held(after, Horizon.LONG)[:, 0]
     fresh = [held(after, Horizon.SUSTAINED, number)[:, 0] for number in validation.REPORTING]

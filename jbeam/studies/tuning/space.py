@@ -98,7 +98,7 @@ class Cube(eqx.Module):
 
 
 @eqx.filter_jit
-def _decode(cube: Cube, positions: Array) -> tuple[dict[str, Array], dict[str, Array], Array]:
+def _decode(cube: Cube, positions: Any) -> tuple[dict[str, Array], dict[str, Array], Array]:
     # One program for all three, because each takes far longer to compile than to run.
     values, slopes = (jax.vmap(f)(positions) for f in (cube.values, jax.jacfwd(cube.values)))
     return values, slopes, cube.position()

@@ -34,13 +34,13 @@ def merit(nominal: float, losses: Losses, to_beat: float = np.inf) -> float:
     return max(found.mean(), later)
 
 
-def winner(problem: Problem, given: float, given_merit: float) -> Candidates | None:
+def winner(problem: Problem, given: Losses) -> Candidates | None:
     """The finalist that holds up best, or None if none beats the given settings both ways."""
     remaining = problem.trials(Horizon.SUSTAINED)
-    best, least = None, given_merit
+    best, least, unchanged = None, np.inf, given(Horizon.SUSTAINED, 0).item()
     for distance in _DISTANCES:
         # A loss that is no better before the tests will hardly be better after them.
-        bar = min(given, least - _WORTH_A_TEST) if best else given
+        bar = min(unchanged, least - _WORTH_A_TEST)
         if not (remaining.loss < bar).any():
             break
         finalist, (nominal,) = remaining.best(1)
@@ -48,4 +48,4 @@ def winner(problem: Problem, given: float, given_merit: float) -> Candidates | N
         if found < least:
             best, least = finalist, found
         remaining = remaining.without(finalist, distance)
-    return best
+    return best if best and merit(unchanged, given, least) > least else None

@@ -49,9 +49,9 @@ class LateFailure:
 
 
 def test_validation_passes_over_settings_that_fail_late():
-    best = validation.winner(LateFailure(), -10, -10)
+    best = validation.winner(LateFailure(), lambda *_: np.array(-10.0))
     assert 0.3 <= best.position[0, 0] < 0.7
-    assert validation.winner(LateFailure(), -39, -39) is None
+    assert validation.winner(LateFailure(), lambda *_: np.array(-39.0)) is None
 
 
 @float64()
