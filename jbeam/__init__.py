@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jbeam.errors import JbeamWarning as JbeamWarning
     from jbeam.filters import AbstractFilter as AbstractFilter
     from jbeam.loop import Loop as Loop
+    from jbeam.metrics import baseline as baseline
     from jbeam.metrics import evaluate as evaluate
     from jbeam.plants.base import AbstractPlant as AbstractPlant
     from jbeam.rollouts import rollout as rollout
@@ -41,6 +42,7 @@ _MODULES = {
     "Result": "studies.result",
     "Scenario": "scenario.scenario",
     "Status": "status",
+    "baseline": "metrics",
     "evaluate": "metrics",
     "inspect": "studies.inspection",
     "jit": "xla",

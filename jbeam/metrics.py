@@ -49,7 +49,9 @@ class Baseline(NamedTuple):
     open_loop: Response
 
 
+@xla.jit
 def baseline(loop: Loop) -> Baseline:
+    """Sample the plant and run it without control, once for many calls of `evaluate`."""
     plant = sample_plant(loop)
     return Baseline(plant, respond(loop, plant, controlled=False))
 

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import find_top_trace
 
 from jbeam.errors import JbeamWarning
@@ -58,6 +59,8 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def compiled(*args: P.args, **kwargs: P.kwargs) -> T:
         nonlocal refused
+        # equinox would take a float for a size, and compile again for each value.
+        args = tuple(np.asarray(x) if type(x) is float else x for x in args)  # type: ignore[assignment]
         if refused or not _kernels_wanted():
             return plain(*args, **kwargs)
         try:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jbeam
-from jbeam.metrics import Baseline, baseline
+from jbeam.metrics import Baseline
 
 DURATION = 10.0
 SCENARIO = jbeam.load("displacement", {"duration": DURATION})
@@ -20,7 +20,6 @@ _FOUR_SETTINGS = (
     "controller.pole_radius",
     "filter.gain",
 )
-_baseline = jbeam.jit(baseline)
 
 
 def _waited_for(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
@@ -31,7 +30,7 @@ def _waited_for(function: Callable[..., Any], *arguments: Any) -> Callable[[], A
 def rollout(scenario: jbeam.Scenario) -> Callable[[], Any]:
     """The controlled run alone: the plant is sampled and the open loop is run beforehand."""
     loop = scenario.build()
-    return _waited_for(jbeam.evaluate, loop, _baseline(loop))
+    return _waited_for(jbeam.evaluate, loop, jbeam.baseline(loop))
 
 
 def whole_evaluation(scenario: jbeam.Scenario) -> Callable[[], Any]:
@@ -45,7 +44,7 @@ def _loss(values: dict[str, Any], loop: jbeam.Loop, shared: Baseline) -> jax.Arr
 def gradient(scenario: jbeam.Scenario) -> Callable[[], Any]:
     loop = scenario.build()
     values = {key: loop.leaf(key) for key in _FOUR_SETTINGS}
-    return _waited_for(jbeam.jit(jax.value_and_grad(_loss)), values, loop, _baseline(loop))
+    return _waited_for(jbeam.jit(jax.value_and_grad(_loss)), values, loop, jbeam.baseline(loop))
 
 
 def swept_values(runs: int) -> list[float]:

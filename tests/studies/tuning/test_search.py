@@ -16,7 +16,7 @@ from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.problem import Trials
 from jbeam.studies.tuning.search import Task, pose
 from jbeam.studies.tuning.space import Candidates
-from tests.small_beam import SMALL
+from tests.studies.sensitivity.calm_beam import CALM
 
 
 def test_the_ensemble_finds_a_narrow_valley_under_chaos():
@@ -34,6 +34,22 @@ def test_a_useless_gradient_is_noticed(size):
     descent, position = Descent(optax.sgd(0.01), np.eye(2)), np.full(2, 0.5)
     assert descent.propose(position, 0.0, np.array([size, 0.0])) is None
     assert (descent.propose(position, 0.0, np.array([1.0, 0.0]))[:, 0] < 0.5).all()
+
+
+@float64()
+@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.sgd(1e-4), optax.adamw(0.03)])
+def test_any_optimiser_descends(optimiser):
+    weights, best = np.array([10.0, 100.0]), np.array([0.3, 0.6])
+    descent, position = Descent(optimiser, np.eye(2)), np.full(2, 0.9)
+    for _ in range(25):
+        loss = (position - best) ** 2 @ weights
+        tried = descent.propose(position, loss, 2 * weights * (position - best))
+        if tried is None:
+            break
+        gains = loss - (tried - best) ** 2 @ weights
+        descent.learn(gains)
+        position = tried[gains.argmax()] if gains.max() > 0 else position
+    np.testing.assert_allclose(position, best, atol=0.05)
 
 
 class LateFailure:
@@ -56,13 +72,13 @@ def test_validation_passes_over_settings_that_fail_late():
 
 @float64()
 def test_the_gradient_in_the_cube_matches_central_differences():
-    scenario = SMALL.set({"controller.delay": 4, "controller.control_weight": 5.0})
+    scenario = CALM
     settings = free_settings(scenario, None, {"controller.order": (4, 5)}, set(), set())
     objective = Objective(loss=lambda run: -run.rms_attenuation_db)
     task = Task([scenario], settings, {}, "worst", objective, None, 1, 0)
     _, problem = pose(task, lambda spent: None, threading.Event())
     start = problem.space.nearest(scenario)
-    assert problem.space.values(start)["controller.control_weight"] == pytest.approx(5.0)
+    assert problem.space.values(start)["controller.control_weight"] == pytest.approx(20.0)
     assert problem.space.choices["controller.order"] == [4, 5]
 
     steps = 1e-3 * np.eye(start.position.shape[1])

@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -61,15 +62,10 @@ def test_a_seed_repeats_the_search():
     assert first == again != other
 
 
-def test_the_units_of_force_change_nothing():
-    """A thousand times the force gives a thousand times the signals."""
-    larger = BEAM.set({"disturbance.amplitude": 1e3, "actuator.limit": 2.5e3, "filter.gain": 1e-4})
-    usual = BEAM.set({"filter.gain": 1e-4})
-    first, second = (quick(scenario).runs[0] for scenario in (usual, larger))
-    assert first["sustained_db"] > 25
-    assert second["sustained_db"] == pytest.approx(first["sustained_db"], abs=0.05)
-    key = "controller.initial_covariance"
-    assert second["values"][key] == pytest.approx(first["values"][key] / 1e6, rel=1e-4)
+def test_no_starting_guess_and_no_particular_units_are_needed():
+    absurd = {"disturbance.amplitude": 1e5, "actuator.limit": 2.5e5, "filter.gain": 1e-9}
+    (run,) = quick(BEAM.set(absurd | {"controller.sign": 1, "controller.delay": 20})).runs
+    assert run["before_db"] < 1 and run["sustained_db"] > 55
 
 
 def test_good_settings_are_kept_if_nothing_beats_them(tuned):
@@ -98,12 +94,15 @@ def test_a_loss_of_ones_own_is_minimised():
     assert run["sustained_db"] == pytest.approx(12, abs=1)
 
 
-@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.sgd(0.01)])
-def test_any_optimiser_takes_the_exact_steps(optimiser):
-    data = quick(optimiser=optimiser, budget=100).to_xarray()
-    loss, stage = data["history_loss"].values[0], data["history_stage"].values[0]
-    exact = np.flatnonzero(stage == "gradient")
-    assert (loss[exact] < loss[exact - 1]).any()
+def test_a_users_optimiser_gets_the_gradients():
+    seen = []
+
+    def update(gradient, state, position):
+        jax.debug.callback(seen.append, gradient)
+        return -0.01 * gradient, state
+
+    quick(optimiser=optax.GradientTransformation(lambda position: (), update), budget=60)
+    assert seen and all(0 < np.abs(gradient).max() < np.inf for gradient in seen)
 
 
 def test_a_grid_gets_a_setting_for_each_cell_wherever_it_runs():
@@ -130,7 +129,7 @@ def test_tolerances_report_the_worst_corner():
     result = quick(tolerances={"disturbance.frequency": 0.02})
     corners = {"disturbance.frequency": [19.6, 20, 20.4]}
     swept = jbeam.sweep(result.tuned.set({"duration": 40}), corners).to_xarray()["second_half_db"]
-    assert result.runs[0]["worst_corner_db"] == pytest.approx(swept.min(), abs=0.01)
+    assert result.runs[0]["worst_corner_db"] == pytest.approx(swept.min().item(), abs=0.01)
 
 
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch, capsys):
