@@ -21,10 +21,11 @@ from jbeam.plants.interval import count_outputs
 from jbeam.plants.linear import LinearPlant
 from jbeam.plants.spring import SpringPlant
 from jbeam.reference import Reference
+from jbeam.scenario import contracts
 from jbeam.scenario import control_tables as control
 from jbeam.scenario import signal_tables as signals
 from jbeam.scenario.custom import Custom
-from jbeam.scenario.custom_blocks import custom_block, custom_plant
+from jbeam.scenario.custom_blocks import custom_block
 from jbeam.scenario.fields import Table, as_list
 from jbeam.scenario.plant_tables import CantileverTable
 from jbeam.scenario.scenario import Scenario
@@ -46,7 +47,7 @@ def build(scenario: Scenario) -> Loop:
     try:
         return _loop(scenario.tables)
     except InputError as error:
-        raise InputError(f"{scenario.source}: {error}") from None
+        raise InputError(f"{scenario.source}: {error}") from error.__cause__
 
 
 def _loop(tables: Schema) -> Loop:
@@ -58,7 +59,7 @@ def _loop(tables: Schema) -> Loop:
     window_steps = round(min(tables.metrics.window, tables.duration) / tables.sample_time)
     noisy = bool(tables.sensor.noise or tables.sensor.noise_file)
     steady = tables.disturbance.kind == "tones" and not noisy
-    return Loop(
+    loop = Loop(
         plant=plant,
         disturbance=_disturbance(tables),
         sensor=_sensor(tables),
@@ -75,6 +76,11 @@ def _loop(tables: Schema) -> Loop:
         solver_steps=_solver_steps(tables, plant, outline[2]),
         precision=tables.solver.precision,
     )
+    if isinstance(tables.filter, Custom):
+        contracts.check_filter(loop, outputs)
+    if isinstance(tables.controller, Custom):
+        contracts.check_controller(loop, inputs, outputs)
+    return loop
 
 
 def _outline(structure: Any) -> tuple[Any, Any, AbstractPlant | None]:
@@ -114,7 +120,9 @@ def _capacity(delay: int) -> int:
 def _plant(tables: Schema) -> Any:
     table = tables.plant
     if isinstance(table, Custom):
-        return custom_plant(table)
+        plant = custom_block(table, "plant")
+        contracts.check_plant(plant)
+        return plant
     if not isinstance(table, CantileverTable):
         from jbeam.scenario.models import model_plant
 

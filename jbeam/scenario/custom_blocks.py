@@ -5,11 +5,9 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jbeam.errors import InputError, suggestion
-from jbeam.plants.base import AbstractPlant
 from jbeam.scenario.custom import Custom
 from jbeam.settings import declared_settings
 
@@ -33,18 +31,3 @@ def custom_block(table: Custom, name: str) -> Any:
         # The copy is private, and its class may have an `__init__` that takes other arguments.
         object.__setattr__(block, key, value if is_size else np.asarray(value))
     return block
-
-
-def custom_plant(table: Custom) -> AbstractPlant:
-    plant = custom_block(table, "plant")
-    x = jax.eval_shape(lambda: jnp.asarray(plant.init(), float))
-    rate = jax.eval_shape(
-        lambda x: plant.vector_field(x, jnp.zeros(plant.inputs), jnp.zeros(())), x
-    )
-    if getattr(rate, "shape", None) != x.shape:
-        got = f"shape {rate.shape}" if hasattr(rate, "shape") else f"a {type(rate).__name__}"
-        raise InputError(
-            f"{type(plant).__name__}.vector_field must return one array of the state's shape "
-            f"{x.shape}, but returned {got}. The input u is a vector: use u[0] for one actuator."
-        )
-    return plant

@@ -87,3 +87,53 @@ def test_a_system_starts_when_the_controller_that_it_replaces_did():
 def test_a_bad_key_or_class_is_named(values, cause):
     with pytest.raises(jbeam.InputError, match=cause):
         scenario(DELAY, {"controller": Damper(), **values}).build()
+
+
+class Scripted(jbeam.AbstractController):
+    law: Callable
+    first: Callable = lambda: jnp.zeros(2)
+    start: float = 0.2
+
+    def init(self, setup):
+        return self.first()
+
+    def step(self, state, signals):
+        return self.law(state, signals.error)
+
+
+class ScriptedFilter(jbeam.AbstractFilter):
+    law: Callable
+
+    def init(self, sample_time, channels):
+        return jnp.zeros(2)
+
+    def step(self, state, error):
+        return self.law(state, error)
+
+
+@pytest.mark.parametrize(("key", "block"), [("controller", Scripted), ("filter", ScriptedFilter)])
+@pytest.mark.parametrize(
+    ("law", "cause"),
+    [
+        (lambda state, z: (state, state), r"shape \(1,\).* returned real values of shape \(2,\)"),
+        (lambda state, z: (state, 1j * z), "returned complex values"),
+        (lambda state, z: (state, [z[0]]), "returned a list"),
+        (lambda state, z: z, "must return the pair"),
+        (lambda state, z: None, "returned None"),
+        (lambda state, z: ((state, z), z), "the parts that init gave it"),
+        (lambda state, z: (z, z), r"shape \(2,\) from init and real values of shape \(1,\)"),
+        (lambda state, z: (1j * state, z), "from init and complex values"),
+        (lambda state, z: (state, z if z[0] > 0 else -z), "jnp.where"),
+        (lambda state, z: (state, np.tanh(z)), "not NumPy"),
+    ],
+)
+def test_a_step_that_breaks_its_contract_is_named(key, block, law, cause):
+    with pytest.raises(jbeam.InputError, match=f"{block.__name__}.*{cause}"):
+        jbeam.simulate(scenario(DELAY, {key: block(law)}))
+
+
+def test_plain_numbers_serve_as_a_state_and_a_command():
+    loose = Scripted(lambda total, z: (total + z[0], 0.1 * total), first=lambda: 0)
+    strict = Scripted(lambda total, z: (total + z, 0.1 * total), first=lambda: jnp.zeros(1))
+    one, other = (jbeam.simulate(scenario(DELAY, {"controller": c})).runs for c in (loose, strict))
+    assert one[0]["attenuation_db"] == pytest.approx(other[0]["attenuation_db"])
