@@ -11,6 +11,9 @@ from jbeam.scenario.fields import as_list
 from jbeam.scenario.plant_tables import CantileverTable
 from jbeam.scenario.schema import Schema
 
+_DENSITIES = (20.0, 50_000.0)  # kg/m³, from a light foam to twice the densest metal
+_SOFTEST = 5e5  # Pa, below rubber
+
 
 def problems(scenario: Schema) -> list[str]:
     """Why the scenario cannot run."""
@@ -32,6 +35,22 @@ def doubts(scenario: Schema) -> Iterator[str]:
             f"metrics.window = {scenario.metrics.window:g} s is under half a period of the "
             f"{min(frequencies):g} Hz tone, so it may miss the peak. "
             f"Set it to {1 / min(frequencies):.3g} s or more."
+        )
+    if isinstance(scenario.plant, CantileverTable):
+        yield from _odd_units(scenario.plant)
+
+
+def _odd_units(beam: CantileverTable) -> Iterator[str]:
+    density = beam.mass / beam.length / beam.width / beam.thickness
+    if not _DENSITIES[0] <= density <= _DENSITIES[1]:
+        yield (
+            f"plant.mass, length, width and thickness give a density of {density:.2g} kg/m³, "
+            "and steel has 7,850. Check that they are in kilograms and metres."
+        )
+    if beam.youngs_modulus < _SOFTEST:
+        yield (
+            f"plant.youngs_modulus = {beam.youngs_modulus:g} Pa is softer than rubber. "
+            "Check that it is in pascals: 200 GPa is 200e9."
         )
 
 

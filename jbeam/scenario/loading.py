@@ -1,5 +1,7 @@
 """Finds and reads scenario files."""
 
+import contextlib
+import difflib
 import os
 import tomllib
 import warnings
@@ -10,11 +12,13 @@ from typing import Any
 from jbeam import limits
 from jbeam.errors import InputError, JbeamWarning, suggestion
 from jbeam.io.text import read_text
+from jbeam.scenario.fields import ARRAY
 from jbeam.scenario.scenario import Scenario, overlay
 
 BUILT_IN = ("displacement", "acceleration-lowpass", "acceleration-estimator")
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 _BEAM_KEYS = {"length", "width", "thickness", "mass", "youngs_modulus"}
+_MOST_OFFERED = 4  # files
 
 
 def load(scenario: ScenarioLike, values: Mapping[str, Any] | None = None) -> Scenario:
@@ -34,10 +38,16 @@ def load(scenario: ScenarioLike, values: Mapping[str, Any] | None = None) -> Sce
 
 def _read(name: str, folder: Path, chain: tuple[Path, ...]) -> dict[str, Any]:
     path = Path(__file__).parent / "builtin" / f"{name}.toml" if name in BUILT_IN else folder / name
-    if not os.path.exists(path):  # noqa: PTH110 (`Path.exists` raises on an overlong name)
-        hint = "Check the path." if path.suffix else suggestion(name, BUILT_IN)
-        where = f"{chain[-1]}: base = " if chain else ""
+    where = f"{chain[-1]}: base = " if chain else ""
+    # `Path.exists` raises on an overlong name.
+    if not os.path.exists(path) or path.is_dir():  # noqa: PTH110
+        hint = _hint(name, path)
         raise InputError(f"{where}{name} is neither a file nor a built-in scenario. {hint}")
+    if ARRAY.matches(name) and path.suffix.lower() != ".txt":
+        raise InputError(
+            f"{where}{name} is a data file, not a scenario. Write a TOML file whose [plant] table "
+            "has a `kind` and names it as `file`; docs/your-structure.md has examples."
+        )
     if path.resolve() in chain:
         raise InputError(f"{name}: base leads back to this file. Name another base.")
     try:
@@ -48,6 +58,21 @@ def _read(name: str, folder: Path, chain: tuple[Path, ...]) -> dict[str, Any]:
             "straight quotes; use / in paths. `jbeam show displacement` prints an example."
         ) from None
     return _with_base(data, path.parent, name, (*chain, path.resolve()))
+
+
+def _hint(name: str, path: Path) -> str:
+    """What may have been meant by a name that is no file."""
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_dir() and (inside := sorted(path.glob("*.toml"))):
+            files = ", ".join(str(Path(name) / file.name) for file in inside[:_MOST_OFFERED])
+            return f"It is a directory. Name a file in it: {files}."
+        wanted = path.name.removesuffix(".toml")
+        stems = [file.stem for file in path.parent.glob("*.toml") if file.is_file()]
+        if close := difflib.get_close_matches(wanted, stems, n=1, cutoff=0.8):
+            return f"Did you mean {Path(name).with_name(close[0] + '.toml')}?"
+        if path.is_dir():
+            return "It is a directory, with no TOML file in it."
+    return "Check the path." if path.suffix else suggestion(name, BUILT_IN)
 
 
 def _with_base(

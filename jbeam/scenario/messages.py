@@ -29,7 +29,33 @@ def explain(error: ValidationError, data: dict[str, Any]) -> list[str]:
     by_key: dict[str, list[Any]] = {}
     for detail in error.errors():
         by_key.setdefault(_key(detail["loc"]), []).append(detail)
-    return [_sentence(key, found, data) for key, found in list(by_key.items())[:_MOST_PROBLEMS]]
+    unknown = [key for key, found in by_key.items() if found[0]["type"] == "extra_forbidden"]
+    sentences = []
+    for table in DEFAULT_KINDS:
+        strays = [key for key in unknown if key.startswith(f"{table}.")]
+        if strays and (kinds := _kinds_that_fit(table, data[table])):
+            choices = " or ".join(f'"{kind}"' for kind in kinds)
+            sentences.append(
+                f'{table}.kind = "{data[table]["kind"]}" does not take {", ".join(strays)}. '
+                f"Set {table}.kind = {choices}."
+            )
+            by_key = {key: item for key, item in by_key.items() if not key.startswith(f"{table}.")}
+    hints = [unknown_key(key, data) for key in unknown if key in by_key]
+    # A key that was misspelt is missing too, which need not be said.
+    sentences += hints + [
+        _sentence(key, found)
+        for key, found in by_key.items()
+        if key not in unknown
+        and not (found[0]["type"] == "missing" and any(f" {key}?" in hint for hint in hints))
+    ]
+    return sentences[:_MOST_PROBLEMS]
+
+
+def _kinds_that_fit(table: str, values: dict[str, Any]) -> list[str | None]:
+    """The kinds that have every one of these keys."""
+    kinds = table_kinds(table)
+    fitting = (kind for kind in kinds if set(values) <= set(kinds[kind].model_fields))
+    return [kind for kind in fitting if kind != "python"]
 
 
 def _key(location: tuple[Any, ...]) -> str:
@@ -40,7 +66,7 @@ def _key(location: tuple[Any, ...]) -> str:
     return ".".join(map(str, [table, *(rest[1:2] if table in DEFAULT_KINDS else rest[:1])]))
 
 
-def _sentence(key: str, details: list[Any], data: dict[str, Any]) -> str:
+def _sentence(key: str, details: list[Any]) -> str:
     # Of a union's branches, the telling one is that whose type the value has.
     detail = max(details, key=lambda item: (not item["type"].endswith("_type"), len(item["loc"])))
     if all(item["type"].endswith("_type") for item in details) and not isinstance(
@@ -48,8 +74,6 @@ def _sentence(key: str, details: list[Any], data: dict[str, Any]) -> str:
     ):
         detail = details[0]
     kind, value = detail["type"], detail["input"]
-    if kind == "extra_forbidden":
-        return unknown_key(key, data)
     if kind == "missing":
         return f"{key} is missing. {_meaning(key)}".strip()
     if kind == "union_tag_invalid":
@@ -60,11 +84,19 @@ def _sentence(key: str, details: list[Any], data: dict[str, Any]) -> str:
         return f"format_version = {value} is from a later jbeam. Upgrade jbeam to read it."
     wording = _WORDING.get(kind) or detail["msg"].removeprefix("Value error, ")
     wording = wording.replace("Input should", "must").replace("List should", "must")
-    return f"{key} {wording.replace(' after validation', '')}, but got {reprlib.repr(value)}."
+    text = f"{key} {wording.replace(' after validation', '')}, but got {reprlib.repr(value)}."
+    about = _about(key)
+    if kind == "float_type" and isinstance(value, str) and about and about.unit:
+        return f"{text} Write it in {about.unit}, with no unit or quotes."
+    return text
+
+
+def _about(key: str) -> About | None:
+    return next((marker(field, About) for name, _, field in all_fields() if name == key), None)
 
 
 def _meaning(key: str) -> str:
-    about = next((marker(field, About) for name, _, field in all_fields() if name == key), None)
+    about = _about(key)
     if about is None:
         return 'Add it, or start from a built-in with base = "displacement".'
     return f"Add it. {about.meaning}" + (f" Unit: {about.unit}." if about.unit else "")

@@ -95,3 +95,20 @@ def test_a_name_that_is_no_file_is_refused(name):
 def test_ones_own_beam_on_a_built_in_base_is_warned_of_the_papers_stiffness():
     with pytest.warns(jbeam.JbeamWarning, match="stiffness_scale"):
         jbeam.load({"base": "displacement", "plant": {"length": 0.3, "mass": 0.02}})
+
+
+@pytest.mark.parametrize(
+    ("typed", "hint"),
+    [
+        ("rig/ruler", r"Did you mean rig.ruler\.toml"),
+        ("rig/rulre.toml", r"Did you mean rig.ruler\.toml"),
+        ("rig", r"Name a file in it: rig.ruler\.toml"),
+        ("rig/frame.mat", "a data file, not a scenario"),
+    ],
+)
+def test_a_near_miss_of_a_file_gets_a_hint(typed, hint):
+    Path("rig").mkdir()
+    for name in ("ruler.toml", "frame.mat"):
+        Path("rig", name).touch()
+    with pytest.raises(jbeam.InputError, match=hint):
+        jbeam.load(typed)

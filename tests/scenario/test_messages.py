@@ -79,3 +79,43 @@ def test_too_many_coefficients_are_refused():
 def test_a_doubtful_tone_gets_a_warning(frequency, doubt):
     with pytest.warns(jbeam.JbeamWarning, match=doubt):
         jbeam.load("displacement", {"disturbance.frequency": frequency})
+
+
+def own_plant(**plant):
+    with pytest.raises(jbeam.InputError) as caught:
+        jbeam.load({"sample_time": 0.01, "disturbance": {"frequency": 5}, "plant": plant})
+    return str(caught.value).splitlines()
+
+
+def test_a_forgotten_kind_is_the_only_complaint():
+    (line,) = own_plant(file="frame.mat", actuator_dof=2, disturbance_dof=1, sensor_dof=3)
+    assert line.endswith('Set plant.kind = "matrices".')
+    (line,) = own_plant(file="frame.mat")
+    assert '"state-space" or "matrices"' in line
+
+
+def test_a_misspelt_key_is_not_also_called_missing():
+    rest = {"width": 0.02, "thickness": 1e-3, "actuator_node": 8, "disturbance_node": 4}
+    length, modulus, mass = own_plant(L=0.3, E=2e11, **rest)
+    assert "plant.length?" in length and "plant.youngs_modulus?" in modulus
+    assert "plant.mass is missing" in mass
+
+
+def test_a_number_with_a_unit_is_told_the_right_one():
+    assert "Write it in m, with no unit" in refusal({"plant.length": "300 mm"})
+    assert "Write it in Hz, with no unit" in refusal({"disturbance.frequency": "20Hz"})
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "unit"),
+    [
+        ("plant.thickness", 1, "metres"),
+        ("plant.length", 500, "metres"),
+        ("plant.mass", 70, "kilograms"),
+        ("plant.youngs_modulus", 69, "pascals"),
+        ("plant.youngs_modulus", 69e3, "pascals"),
+    ],
+)
+def test_a_beam_in_workshop_units_gets_a_warning(key, value, unit):
+    with pytest.warns(jbeam.JbeamWarning, match=unit):
+        jbeam.load("displacement", {key: value})
