@@ -56,6 +56,18 @@ VaryOption = Annotated[
         help="Values of a key, as a,b,c or low:high:count[:log]. Repeat it for a grid.",
     ),
 ]
+ToleranceOption = Annotated[
+    list[str] | None,
+    typer.Option("--tolerance", metavar="KEY=5%", help="An uncertain value. Repeatable."),
+]
+SeedOption = Annotated[
+    int | None,
+    typer.Option("--seed", metavar="N", help="Of the random draws. By default the scenario's."),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+]
 OutOption = Annotated[
     Path | None, typer.Option("--out", metavar="DIR", help="The folder for data and figures.")
 ]

@@ -35,10 +35,7 @@ def sensitivity(
             "default range. Repeatable.",
         ),
     ] = None,
-    tolerances: Annotated[
-        list[str] | None,
-        typer.Option("--tolerance", metavar="KEY=5%", help="An uncertain value. Repeatable."),
-    ] = None,
+    tolerances: common.ToleranceOption = None,
     curvature: Annotated[
         bool, typer.Option("--curvature", help="Add second derivatives to the local analysis.")
     ] = False,
@@ -49,9 +46,7 @@ def sensitivity(
     budget: Annotated[
         int | None, typer.Option(metavar="RUNS", help="The tuner's runs a cell, for placement.")
     ] = None,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", help="Of the draws. By default the scenario's.")
-    ] = None,
+    seed: common.SeedOption = None,
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
     as_json: common.JsonOption = False,
@@ -77,11 +72,9 @@ def sensitivity(
     output = common.Output(out, overwrite, as_json, default="sensitivity")
 
     from jbeam.studies.sensitivity import study
-    from jbeam.studies.uncertainty import parse_tolerance
+    from jbeam.studies.uncertainty import parse_tolerances
 
-    widths = dict(map(parse_tolerance, tolerances or ()))
-    if len(widths) < len(tolerances or ()):
-        raise InputError("--tolerance gives a key twice. Give each key once.")
+    widths = parse_tolerances(tolerances or ())
     with common.progress_bar("Analysing") as progress:
         result = study.sensitivity(
             loaded,

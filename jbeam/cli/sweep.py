@@ -1,15 +1,12 @@
 """`jbeam sweep`."""
 
-from typing import Annotated
-
-import typer
-
 from jbeam.cli.common import (
     JsonOption,
     OutOption,
     Output,
     OverwriteOption,
     ScenarioArgument,
+    SchedulerOption,
     SetOption,
     VaryOption,
     load_scenario,
@@ -18,11 +15,6 @@ from jbeam.cli.common import (
     print_result,
     progress_bar,
 )
-
-SchedulerOption = Annotated[
-    str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-]
 
 
 def sweep(

@@ -6,7 +6,6 @@ import typer
 from typer.core import TyperCommand
 
 from jbeam.cli import common
-from jbeam.cli.sweep import SchedulerOption
 from jbeam.errors import InputError, suggestion
 
 
@@ -37,10 +36,7 @@ def tune(
         list[str] | None,
         typer.Option(metavar="KEY=LOW:HIGH", help="Tune this key too, in this range. Repeatable."),
     ] = None,
-    tolerances: Annotated[
-        list[str] | None,
-        typer.Option("--tolerance", metavar="KEY=5%", help="An uncertain value. Repeatable."),
-    ] = None,
+    tolerances: common.ToleranceOption = None,
     budget: Annotated[
         int | None, typer.Option(metavar="RUNS", help="The work for each cell. By default 400.")
     ] = None,
@@ -54,10 +50,8 @@ def tune(
     settling_penalty: Annotated[
         float, typer.Option(metavar="DB", help="For each second of settling time.")
     ] = 0.0,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", help="Of the search. By default the scenario's.")
-    ] = None,
-    scheduler: SchedulerOption = None,
+    seed: common.SeedOption = None,
+    scheduler: common.SchedulerOption = None,
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
     as_json: common.JsonOption = False,
@@ -74,7 +68,7 @@ def tune(
     output = common.Output(out, overwrite, as_json, default="tune", always_saves=True)
     with common.progress_bar("Tuning") as progress:
         from jbeam.studies.tuning import study
-        from jbeam.studies.uncertainty import parse_tolerance
+        from jbeam.studies.uncertainty import parse_tolerances
 
         options: dict[str, Any] = {} if optimiser is None else {"optimiser": _named(optimiser)}
         result = study.tune(
@@ -83,7 +77,7 @@ def tune(
             shared=shared,  # type: ignore[arg-type]
             free=keys or None,
             bounds=ranges,
-            tolerances=dict(map(parse_tolerance, tolerances or ())),
+            tolerances=parse_tolerances(tolerances or ()),
             budget=budget,
             effort_penalty=effort_penalty,
             settling_penalty=settling_penalty,

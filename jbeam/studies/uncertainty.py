@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -20,7 +20,17 @@ _STIFFNESS, _TONE = "plant.stiffness_scale", "disturbance.frequency"
 _SIZES = ("duration", "sample_time", "metrics.window")
 
 
-def parse_tolerance(text: str) -> tuple[str, float]:
+def parse_tolerances(texts: Iterable[str]) -> dict[str, float]:
+    """The half-widths of several `--tolerance` options."""
+    widths: dict[str, float] = {}
+    for key, width in map(_parse_tolerance, texts):
+        if key in widths:
+            raise InputError(f"--tolerance gives {key} twice. Give each key once.")
+        widths[key] = width
+    return widths
+
+
+def _parse_tolerance(text: str) -> tuple[str, float]:
     """The key and the half-width in "KEY=5%" or "KEY=0.05"."""
     key, _, width = (part.strip() for part in text.partition("="))
     try:
