@@ -20,15 +20,21 @@ _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # A kernel cannot hold these fusions.
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It slows short inner products.
-    "xla_cpu_use_fusion_emitters": False,  # They double the time to compile, for no gain.
     "xla_backend_optimization_level": 2,  # Level 3 unrolls short loops instead of vectorising.
 }
+if jax.__version_info__ < (0, 11):  # Later versions have no choice.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False  # They double the time to compile.
 
 
 def _kernels_wanted() -> bool:
     """Only the outermost `jit` can set compiler options."""
     outermost = type(find_top_trace(())).__name__ == "EvalTrace"
     return outermost and jax.default_backend() == "cpu" and not os.environ.get("JBEAM_PLAIN_XLA")
+
+
+def _float_as_array(value: Any) -> Any:
+    """equinox would take a float for a size, and compile again for each value."""
+    return np.asarray(value) if type(value) is float else value
 
 
 class _Unsupported(Exception):
@@ -59,8 +65,8 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def compiled(*args: P.args, **kwargs: P.kwargs) -> T:
         nonlocal refused
-        # equinox would take a float for a size, and compile again for each value.
-        args = tuple(np.asarray(x) if type(x) is float else x for x in args)  # type: ignore[assignment]
+        args = tuple(map(_float_as_array, args))  # type: ignore[assignment]
+        kwargs = {name: _float_as_array(x) for name, x in kwargs.items()}  # type: ignore[assignment]
         if refused or not _kernels_wanted():
             return plain(*args, **kwargs)
         try:
@@ -69,8 +75,8 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
             result = plain(*args, **kwargs)  # A real fault recurs here.
             refused, reason = True, str(error.__cause__ or error).partition("\n")[0]
         warnings.warn(
-            f"JAX {jax.__version__} refuses jbeam's fast CPU kernels, so runs are several times "
-            f"slower. The results are the same. The reason: {reason}",
+            f"JAX {jax.__version__} refuses jbeam's fast CPU kernels, so runs may be several "
+            f"times slower. The results are the same. The reason: {reason}",
             JbeamWarning,
             stacklevel=2,
         )
