@@ -132,9 +132,14 @@ def _least_peak(start: np.ndarray, effect: np.ndarray, low: np.ndarray, high: np
         sides, rows = np.nonzero(binding.reshape(2, -1))
         signs = 1 - 2 * sides
         matrix = np.column_stack([signs[:, None] * effect[rows], -np.ones(len(rows))])
-        solution = scipy.optimize.linprog(
-            cost, matrix, -signs * start.ravel()[rows], bounds=bounds, options={"presolve": False}
-        )
+        ceiling = -signs * start.ravel()[rows]
+        # The simplex method is the faster, but it can fail where the input has no bounds.
+        for method in ("highs", "highs-ipm"):
+            solution = scipy.optimize.linprog(
+                cost, matrix, ceiling, bounds=bounds, method=method, options={"presolve": False}
+            )
+            if solution.success:
+                break
         if not solution.success:
             break
         signal = start + (effect @ solution.x[:-1]).reshape(start.shape)

@@ -93,3 +93,17 @@ def test_where_there_is_no_limit_it_says_why(values, reason):
     limit = physical_limit(SMALL.set(values).build())
     assert limit.db is None
     assert reason in limit.reason
+
+
+def test_an_actuator_without_bounds_has_the_limit_of_an_ample_one():
+    mass, stiffness = np.diag([1, 1.5, 0.8]), 2e4 * np.array([[2, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    plant = MATRICES | {
+        "mass": mass,
+        "stiffness": stiffness,
+        "damping": 2 * mass + 2e-4 * stiffness,
+    }
+    unbounded, ample = (
+        physical_limit(scenario(plant, {"sample_time": 2e-3, "actuator.limit": limit}).build())
+        for limit in (None, 50.0)
+    )
+    assert unbounded.db == pytest.approx(ample.db, abs=0.005)
