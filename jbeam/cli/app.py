@@ -41,10 +41,10 @@ def _jbeam(
     """
 
 
-app.command(cls=TuneCommand)(tune)
-app.command()(sweep)
+app.command(cls=TuneCommand, short_help="Find the settings with the most attenuation.")(tune)
+app.command(short_help="Run every combination of the --vary values.")(sweep)
 app.command()(reproduce)
 app.command()(simulate)
-app.command()(inspect)
+app.command(short_help="Show the modes, responses and physical limit.")(inspect)
 app.command()(sensitivity)
 app.command()(show)

@@ -1,8 +1,13 @@
 """`jbeam show`."""
 
 import json
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from jbeam.cli.common import JsonOption, ScenarioArgument, SetOption, load_scenario, print_text
+
+if TYPE_CHECKING:
+    from jbeam.scenario.scenario import Scenario
 
 
 def show(
@@ -13,4 +18,17 @@ def show(
     if as_json:
         print_text(json.dumps({"scenario": loaded.to_dict(), "runs": []}, allow_nan=False))
     else:
-        print_text(loaded.to_toml().rstrip())
+        print_text("\n".join(_annotated(loaded)).rstrip())
+
+
+def _annotated(scenario: "Scenario") -> Iterator[str]:
+    """The TOML's lines, with what someone who edits them must know."""
+    table = ""
+    for line in scenario.to_toml().split("\n"):
+        if line.startswith("["):
+            table = f"{line.strip('[]')}."
+        key = table + line.partition(" = ")[0]
+        remark = scenario.unit(key)
+        if key == "plant.stiffness_scale" and scenario["plant.kind"] == "cantilever":
+            remark = "1 for a real beam; the paper's tables need 3"
+        yield f"{line}  # {remark}" if remark else line

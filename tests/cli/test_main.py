@@ -109,6 +109,17 @@ def test_show_prints_a_complete_scenario_and_warns_beside_it():
     assert command(*arguments, "--json").json()["scenario"] == shown
 
 
+def test_show_gives_units_and_points_out_the_papers_stiffness():
+    shown = command("show", "displacement", "--set", "disturbance.frequency=20,55").out
+    assert "thickness = 0.001  # m\n" in shown
+    assert "stiffness_scale = 3.0  # 1 for a real beam" in shown
+    assert tomllib.loads(shown)["disturbance"]["frequency"] == [20, 55]
+
+
+def test_help_cuts_no_summary_short():
+    assert "...\n" not in command("--help").out.partition("Commands:")[2]
+
+
 def test_version():
     assert command("--version")[:2] == (0, f"jbeam {jbeam.__version__}\n")
 
