@@ -16,6 +16,7 @@ _STAGES = {
     "ensemble": ("Ensemble gradient", style.BLUE, "o"),
 }
 _MOST_LABELLED = 40  # cells
+_MOST_NAMED = 6  # lines
 _LOWEST_DB = -10.0  # A run that diverges would flatten all the others.
 
 
@@ -23,6 +24,11 @@ _LOWEST_DB = -10.0  # A run that diverges would flatten all the others.
 def tuning_figures(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> dict[str, Figure]:
     figures = {"convergence": _convergence(dataset, runs)}
     return figures if len(runs) == 1 else {"cells": _cells(dataset, runs), **figures}
+
+
+def _name(dataset: xr.Dataset, run: dict[str, Any], separator: str) -> str:
+    values = (format_value(run["values"][key]) for key in dataset["status"].dims)
+    return style.literal(separator.join(values))
 
 
 def _convergence(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> Figure:
@@ -37,6 +43,15 @@ def _convergence(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> Figure:
     for name, (text, colour, marker) in _STAGES.items():
         if (shown := stage == name).any():
             axes.plot(spent[shown], score[shown], marker, color=colour, ms=size, label=text)
+    if 1 < len(spent) <= _MOST_NAMED:
+        for run, work, best in zip(runs, spent, score, strict=True):
+            for last in np.flatnonzero(np.isfinite(best))[-1:]:
+                name, end = _name(dataset, run, ", "), (work[last], best[last])
+                axes.annotate(name, end, (5, 0), textcoords="offset points", va="center")
+        axes.margins(x=0.12)
+        axes.set_title(
+            style.literal(f"A line for each {', '.join(map(str, dataset['status'].dims))}")
+        )
     if plain and len(runs) == 1:
         lines = {"limit_db": ("Physical limit", "--"), "before_db": ("Given settings", ":")}
         for name, (text, dashes) in lines.items():
@@ -58,15 +73,18 @@ def _cells(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> Figure:
 
     figure, axes = style.new_figure(size=(8.0, 4.2))
     places, keys = np.arange(len(runs)), dataset["status"].dims
-    axes.bar(places - 0.2, column("before_db"), 0.4, color=style.GREY, label="Given")
-    axes.bar(places + 0.2, column("sustained_db"), 0.4, color=style.BLUE, label="Tuned")
-    axes.plot(places + 0.2, column("validated_db"), "o", color=style.RED, ms=3, label="Validated")
-    axes.hlines(column("limit_db"), places - 0.45, places + 0.45, style.BLACK, label="Limit")
-    axes.set(xlabel="Cell", ylabel=f"Sustained attenuation (dB), cut at {_LOWEST_DB:g}")
+    axes.bar(places, column("sustained_db"), 0.6, color=style.BLUE, alpha=0.45, label="Tuned")
+    # Markers, because a bar of 0 dB, which is usual before tuning, would not show.
+    axes.plot(places, column("before_db"), "x", color=style.BLACK, clip_on=False, label="Given")
+    axes.plot(places, column("validated_db"), "o", color=style.RED, ms=5, label="Validated")
+    if np.isfinite(limit := column("limit_db")).any():
+        axes.hlines(limit, places - 0.4, places + 0.4, style.BLACK, label="Physical limit")
+    cut = any(_LOWEST_DB in column(name) for name in ("before_db", "sustained_db", "validated_db"))
+    note = f", cut at {_LOWEST_DB:g}" if cut else ""
+    axes.set(xlabel="Cell", ylabel=f"Sustained attenuation (dB){note}")
     axes.grid(False, axis="x")
     if len(runs) <= _MOST_LABELLED:
-        labels = ["\n".join(format_value(run["values"][key]) for key in keys) for run in runs]
-        axes.set_xticks(places, [style.literal(text) for text in labels])
+        axes.set_xticks(places, [_name(dataset, run, "\n") for run in runs])
         names = (style.label(key, dataset[key].attrs.get("units", "")) for key in keys)
         axes.set_xlabel("\n".join(names))
     figure.legend(loc="outside upper center", ncols=4)

@@ -35,7 +35,8 @@ def report(dataset: xr.Dataset, runs: list[Run], scenario: dict[str, Any]) -> Re
         f"Before and sustained: the {about['measure']} over the second half of a "
         f"{about['sustained_duration']:g} s run. Validated: the least of a "
         f"{about['long_duration']:g} s run and {len(REPORTING)} plants that are "
-        f"{PERTURBATION:.1%} off, which the search never saw.",
+        f"{PERTURBATION:.1%} off, which the search never saw. Saturated and status: at the "
+        "scenario's own duration.",
         "\n".join(_advice([run for run in runs if run["improved"] is not None], len(runs))),
     )
 
