@@ -1,9 +1,11 @@
 """The `jbeam` command. `main` turns every way that it can end into an exit status."""
 
+import _thread
 import contextlib
 import io
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,13 +13,14 @@ from typing import Any
 from jbeam.errors import InputError, JbeamWarning
 
 _DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+_REPEAT_AFTER = 0.02  # s
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the process's own, and return its exit status."""
     _tolerate_any_encoding()
     try:
-        with _plain_warnings():
+        with _plain_warnings(), _no_lost_interrupts():
             status = _run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -84,3 +87,26 @@ def _plain_warnings() -> Iterator[None]:
         warnings.simplefilter("always", JbeamWarning)
         warnings.showwarning = show
         yield
+
+
+@contextlib.contextmanager
+def _no_lost_interrupts() -> Iterator[None]:
+    """Repeat a Ctrl-C that Python drops because it lands in JAX's garbage-collection callback."""
+    usual = sys.unraisablehook
+    repeats: list[threading.Timer] = []
+
+    def hook(event: Any) -> None:
+        if issubclass(event.exc_type, KeyboardInterrupt):
+            # Later, or it would land in this hook and be dropped again.
+            repeats.append(threading.Timer(_REPEAT_AFTER, _thread.interrupt_main))
+            repeats[-1].start()
+        else:
+            usual(event)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+        for repeat in repeats:
+            repeat.cancel()

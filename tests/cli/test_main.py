@@ -1,8 +1,10 @@
 """How the command starts and ends."""
 
+import gc
 import os
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -89,6 +91,22 @@ def test_any_other_end_is_one_line(error, status, message, monkeypatch):
     assert outcome.status == status
     assert message in outcome.err
     assert len(outcome.err.strip().splitlines()) == 1
+
+
+def test_ctrl_c_in_a_garbage_collection_callback_is_not_lost(monkeypatch):
+    def pressed(*_):
+        gc.callbacks.remove(pressed)
+        raise KeyboardInterrupt
+
+    def work(*_):
+        gc.callbacks.append(pressed)
+        gc.collect()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr("jbeam.scenario.loading.load", work)
+    status, _, err = command("show", "displacement")
+    assert (status, err.strip()) == (130, "Interrupted.")
 
 
 def test_a_reader_that_has_gone_is_no_error():
