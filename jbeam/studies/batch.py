@@ -1,6 +1,7 @@
 """Many runs of one loop that differ only in array values."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,12 +34,22 @@ def run_bytes(loop: Loop) -> int:
 
 
 _sample_plant = xla.jit(sample_plant)
+_NOT_OF_THE_PLANT: dict[str, Any] = dict.fromkeys(
+    (
+        "actuator",
+        "filter",
+        "controller",
+        "steps",
+        "window_steps",
+        "judges_rms",
+        "judges_measurement",
+    )
+)
 
 
 def sampled_plant(loop: Loop) -> AbstractSampledPlant:
     """This is the slowest program to compile, so one serves every duration and controller."""
-    unused: dict[str, Any] = dict.fromkeys(("actuator", "filter", "controller"))
-    return _sample_plant(dataclasses.replace(loop, steps=1, window_steps=1, **unused))
+    return _sample_plant(dataclasses.replace(loop, **_NOT_OF_THE_PLANT))
 
 
 @xla.jit
@@ -54,7 +65,7 @@ def _evaluate(loop: Loop, row: tuple[dict[str, Any], Baseline]) -> Summary:
     return evaluate(loop.set(row[0]), row[1])
 
 
-def baselines(loop: Loop, columns: Columns) -> Baseline:
+def _baselines(loop: Loop, columns: Columns) -> Baseline:
     """The stacked baselines for columns of keys that shape one."""
     return map_rows(
         _baseline, loop, {"seed": np.asarray([loop.seed])} if not columns else dict(columns)
@@ -70,9 +81,10 @@ def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
     group = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(group, kind="stable")
     parts = []
-    for runs in np.array_split(order, -(-total * run_bytes(loop) // int(_BATCH_BYTES))):
+    batches = min(total, math.ceil(total * run_bytes(loop) / _BATCH_BYTES))
+    for runs in np.array_split(order, batches):
         _, first, which = np.unique(group[runs], return_index=True, return_inverse=True)
-        shared = baselines(loop, {key: column[runs[first]] for key, column in shaping.items()})
+        shared = _baselines(loop, {key: column[runs[first]] for key, column in shaping.items()})
         values = {key: column[runs] for key, column in columns.items()}
         rows = values, jax.tree.map(lambda leaf, which=which: leaf[which], shared)
         parts.append(map_rows(_evaluate, loop, rows, run_bytes(loop)))

@@ -1,5 +1,6 @@
 """Many runs of one scenario, in which any keys differ. They are validated first."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jbeam.loop import Loop
 from jbeam.metrics import Summary
 from jbeam.scenario.build import build
+from jbeam.scenario.objects import plain
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.batch import evaluate_columns
 from jbeam.studies.devices import float64
@@ -48,7 +50,9 @@ def groups(scenario: Scenario, table: Table) -> Iterator[tuple[np.ndarray, Loop,
     others = [key for key in table if key not in arrays]
     members: dict[str, list[int]] = {}
     for row in range(total):
-        members.setdefault(repr([table[key][row] for key in others]), []).append(row)
+        # Objects count by identity: their `repr` leaves out the values of their arrays.
+        own = json.dumps([plain(table[key][row]) for key in others], default=id) if others else ""
+        members.setdefault(own, []).append(row)
     for rows in map(np.asarray, members.values()):
         first = {key: column[rows[0]] for key, column in table.items()}
         columns = {key: column[rows] for key, column in arrays.items()}

@@ -3,16 +3,16 @@
 import dataclasses
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jbeam.disturbances import Tones
-from jbeam.loop import Loop, sample_plant
+from jbeam.loop import Loop
 from jbeam.plants.resolvent import resolve
 from jbeam.plants.transition import SampledLinearPlant
+from jbeam.studies.batch import sampled_plant
 
 _QUICK_UNKNOWNS = 128
 _MAX_PERIOD = 1024
@@ -72,11 +72,7 @@ def _common_denominator(values: np.ndarray) -> int | None:
 
 def sampled_matrices(loop: Loop) -> SampledLinearPlant:
     """The transition matrices of a loop with a linear plant, as NumPy arrays."""
-    # Without what the plant does not depend on, more loops share the compiled program.
-    unused = ("actuator", "filter", "controller", "solver_steps", "steps", "window_steps")
-    blank: dict[str, Any] = dict.fromkeys((*unused, "judges_rms", "judges_measurement"))
-    bare = dataclasses.replace(loop, **blank)
-    return jax.tree.map(np.asarray, eqx.filter_jit(sample_plant)(bare))
+    return jax.tree.map(np.asarray, sampled_plant(dataclasses.replace(loop, solver_steps=None)))
 
 
 def sampled_response(plant: SampledLinearPlant, cycles: np.ndarray, measured: bool) -> np.ndarray:

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 import jbeam
-from jbeam.studies.runs import evaluate_table
+from jbeam.filters import Gain
+from jbeam.studies import batch
+from jbeam.studies.runs import evaluate_table, groups
 from tests.small_beam import SMALL, summary
 
 
@@ -20,6 +22,22 @@ def test_a_table_gives_the_single_runs_in_its_own_order():
     for row in range(count):
         alone = summary({key: column[row] for key, column in table.items()})
         assert together.attenuation_db[row] == pytest.approx(alone.attenuation_db, abs=1e-3)
+
+
+def test_objects_that_differ_only_in_their_arrays_get_their_own_loops():
+    class Channels(Gain):
+        pass
+
+    first, second = (Channels(np.array([gain])) for gain in (1.0, 2.0))
+    found = groups(SMALL, {"filter": [first, second, first]})
+    assert [(rows.tolist(), loop.filter.gain) for rows, loop, _ in found] == [([0, 2], 1), ([1], 2)]
+
+
+def test_runs_that_are_larger_than_a_batch_go_one_by_one(monkeypatch):
+    table = {"controller.delay": [2, 3]}
+    expected = evaluate_table(SMALL, table)
+    monkeypatch.setattr(batch, "_BATCH_BYTES", 1e4)
+    np.testing.assert_array_equal(evaluate_table(SMALL, table), expected)
 
 
 def test_a_table_leaves_jax_in_32_bit_mode_and_still_computes_in_64():
