@@ -14,9 +14,9 @@ from jbeam.plants.base import AbstractSampledPlant
 from jbeam.rollouts import Level, Response, respond, segment_steps
 from jbeam.status import Status
 
+AMPLIFIED_DB = -0.01
 _SETTLING_BAND_DB = 3.0
 _SETTLED_BY = 0.75  # of the controlled time
-_AMPLIFIED_DB = -0.01
 _SOFTNESS_DB = 0.25  # of the loss's soft maximum
 _ROUNDING_MARGIN = 1e3  # a residual within this factor of rounding error is imprecise
 
@@ -81,7 +81,7 @@ def summarise(loop: Loop, free: Response, controlled: Response) -> Summary:
     finite = jnp.isfinite(controlled.second_half.mean_square + free.second_half.mean_square)
     conditions = {
         Status.FAILED: ~finite,
-        Status.AMPLIFIED: final < _AMPLIFIED_DB,
+        Status.AMPLIFIED: final < AMPLIFIED_DB,
         Status.IMPRECISE: controlled.lost_precision | (final > rounding_db),
         Status.UNSETTLED: ~settled,
     }

@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import multiprocessing
 import os
+import pickle
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
@@ -41,6 +42,7 @@ def map_tasks(
             while True:
                 room = _TASKS_A_WORKER * count_workers(connected) - len(running)
                 for index, task in itertools.islice(waiting, max(room, 0)):
+                    _check_sendable(task, pool)
                     running[pool.submit(function, task)] = index
                 if not running:
                     return
@@ -101,6 +103,19 @@ def count_workers(executor: ExecutorLike) -> int:
         return max(1, sum(executor.nthreads().values()))
     except (OSError, RuntimeError) as error:
         raise ConnectionError(f"The Dask scheduler no longer answers ({error}).") from None
+
+
+def _check_sendable(task: Any, pool: ExecutorLike) -> None:
+    if not isinstance(pool, concurrent.futures.ProcessPoolExecutor):
+        return
+    try:
+        pickle.dumps(task)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            "A pool of processes takes only functions and classes from the top level of a module, "
+            f"so no lambda and no optimiser straight from optax ({error}). "
+            "Use a Dask client, which takes any, or leave out the executor."
+        ) from None
 
 
 def _is_client(executor: ExecutorLike) -> bool:

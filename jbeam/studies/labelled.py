@@ -6,25 +6,31 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jbeam.scenario.scenario import Scenario
+from jbeam.studies.grid import Grid
+
 
 def to_variable(
     dims: tuple[str, ...], values: list[Any], unit: str = "", shape: tuple[int, ...] = (-1,)
 ) -> xr.Variable:
-    """Numbers and text stay as they are, and a gap in floats is NaN. All else is JSON."""
+    """Values that are all numbers, all text or all truth values stay so. Others become JSON."""
     attributes = {"units": unit} if unit else {}
     kinds = set(map(type, values))
-    if kinds <= {float, type(None)}:
-        array = np.array(values, float)
-    elif kinds in ({str}, {bool}) or kinds <= {int, float}:
-        array = np.array(values)
-    else:
+    array = np.array(values) if kinds in ({str}, {bool}) or kinds <= {int, float} else None
+    if array is None or array.dtype == object:  # The latter for integers past 64 bits.
         attributes["format"] = "json"
         array = np.array([json.dumps(value, default=_class_name) for value in values])
     return xr.Variable(dims, array.reshape(shape), attributes)
 
 
-def from_variable(variable: xr.DataArray) -> list[Any]:
-    """The values in one flat list, with None for a gap."""
+def coordinates(scenario: Scenario, grid: Grid) -> dict[str, xr.Variable]:
+    return {
+        key: to_variable((key,), values, scenario.unit(key)) for key, values in grid.axes.items()
+    }
+
+
+def from_variable(variable: xr.DataArray | xr.Variable) -> list[Any]:
+    """The values in one flat list, with None for NaN."""
     values = variable.values.ravel().tolist()
     if variable.attrs.get("format") == "json":
         return [json.loads(value) for value in values]

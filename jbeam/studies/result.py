@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
-UNITS = {"settling_time": "s", "input_rms": "N"}
+_UNITS = {"settling_time": "s", "input_rms": "N"}
 _CLASSES: dict[str, type["Result"]] = {}
 
 
@@ -42,7 +42,7 @@ def summary_variables(summary: Any, dims: tuple[str, ...]) -> dict[str, xr.Varia
 
 
 def _figure_unit(name: str) -> str:
-    return "dB" if name.endswith("_db") else UNITS.get(name, "")
+    return "dB" if name.endswith("_db") else _UNITS.get(name, "")
 
 
 def strict_json(value: Any) -> Any:
@@ -99,15 +99,10 @@ class Result(abc.ABC):
 
     def to_json(self) -> str:
         """One strict JSON object, with `scenario`, `runs` and the study's own fields."""
-        return "".join(self.json_pieces())
-
-    def json_pieces(self) -> Iterator[str]:
-        """The text of `to_json`, a run at a time."""
         head = {"scenario": self._scenario_data(), **self._json_fields()}
-        yield json.dumps(strict_json(head), allow_nan=False).removesuffix("}") + ', "runs": ['
-        for number, run in enumerate(self._each_run()):
-            yield (", " if number else "") + json.dumps(strict_json(run), allow_nan=False)
-        yield "]}"
+        # A run at a time, because its text is far smaller than its dictionary.
+        runs = ", ".join(json.dumps(strict_json(run)) for run in self._each_run())
+        return json.dumps(strict_json(head)).removesuffix("}") + f', "runs": [{runs}]}}'
 
     @abc.abstractmethod
     def figures(self) -> "dict[str, Figure]":
@@ -125,7 +120,7 @@ class Result(abc.ABC):
         folder = Path(folder).expanduser()
         with store.claim(folder):
             store.check_folder(folder, overwrite)
-            return self._write(folder, overwrite)
+            return self.write_claimed(folder, overwrite)
 
     @abc.abstractmethod
     def __rich__(self) -> "RenderableType": ...
@@ -142,8 +137,8 @@ class Result(abc.ABC):
         # The class keeps MathJax from reading a user's dollar signs as mathematics.
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
 
-    def _write(self, folder: Path, overwrite: bool) -> list[Path]:
-        """Save into a folder that is claimed."""
+    def write_claimed(self, folder: Path, overwrite: bool) -> list[Path]:
+        """`save`, for a study that already holds the folder's claim."""
         columns = list({name: None for run in self._each_run() for name in _flat(run)})
         texts = {
             store.SCENARIO: self._dataset.attrs["scenario"],

@@ -1,6 +1,5 @@
 """The result of a sweep: one dimension for each key that it varies."""
 
-import json
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ import xarray as xr
 from jbeam.scenario.scenario import Scenario
 from jbeam.status import Status
 from jbeam.studies.grid import Grid
+from jbeam.studies.labelled import coordinates, from_variable
 from jbeam.studies.result import Result, summary_variables
 
 if TYPE_CHECKING:
@@ -25,20 +25,9 @@ _RUNS_AT_ONCE = 4096
 
 def sweep_dataset(scenario: Scenario, grid: Grid, summary: Any, by_rms: bool) -> xr.Dataset:
     """A `Summary` of arrays in the grid's shape, labelled."""
-    coordinates = {key: _coordinate(key, grid, scenario.unit(key)) for key in grid.axes}
     measure = "rms_attenuation_db" if by_rms else "attenuation_db"
     variables = summary_variables(summary, tuple(grid.axes))
-    return xr.Dataset(variables, coordinates, {"measure": measure})
-
-
-def _coordinate(key: str, grid: Grid, unit: str) -> xr.Variable:
-    values, attributes = grid.axes[key], {"units": unit} if unit else {}
-    if grid.numbers[key] is not None:
-        return xr.Variable(key, grid.numbers[key], attributes)
-    if all(isinstance(value, str) for value in values):
-        return xr.Variable(key, np.array(values), attributes)
-    texts = [json.dumps(value, default=lambda block: type(block).__name__) for value in values]
-    return xr.Variable(key, np.array(texts), attributes | {"format": "json"})
+    return xr.Dataset(variables, coordinates(scenario, grid), {"measure": measure})
 
 
 class SweepResult(Result):
@@ -84,11 +73,10 @@ class SweepResult(Result):
     def _runs_at(self, cells: np.ndarray) -> list[dict[str, Any]]:
         data, status = self._dataset, self._dataset["status"]
         places = np.unravel_index(cells, status.shape) if status.dims else ()
-        values = {}
-        for key, place in zip(status.dims, places, strict=True):
-            labels = data[key].values[place].tolist()
-            is_json = data[key].attrs.get("format") == "json"
-            values[key] = [json.loads(label) for label in labels] if is_json else labels
+        values = {
+            key: from_variable(data[key].variable[place])
+            for key, place in zip(status.dims, places, strict=True)
+        }
         figures = {str(name): data[name].values.ravel()[cells].tolist() for name in data.data_vars}
         return [
             {"values": {key: column[row] for key, column in values.items()}}

@@ -66,7 +66,7 @@ def sweep(
                 checkpoint.begin()
             summary = _evaluate(grid, planned, connected, progress, checkpoint)
             result = _result(scenario, grid, summary, fingerprint=checkpoint.digest)
-            result._write(folder, overwrite=True)
+            result.write_claimed(folder, overwrite=True)
             checkpoint.remove()
             return result
 

@@ -1,4 +1,4 @@
-"""Sweeps on executors, and on a real Dask scheduler that listens on the loopback interface."""
+"""Studies on executors, and on a real Dask scheduler that listens on the loopback interface."""
 
 import contextlib
 import multiprocessing
@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 
@@ -15,6 +16,19 @@ from jbeam.studies.cluster import connect, map_tasks
 from tests.small_beam import SMALL
 
 VARY = {"plant.actuator_node": [2, 3], "controller.control_weight": np.geomspace(0.1, 10, 300)}
+
+# At this budget, each cell has time for a step of the optimiser.
+TUNING = {
+    "vary": {"plant.actuator_node": [2, 3]},
+    "free": "controller.control_weight",
+    "budget": 12,
+}
+
+
+def assert_tunes_as_here(executor):
+    there, here = (jbeam.tune(SMALL, **TUNING, executor=each) for each in (executor, None))
+    assert "gradient" in there.to_xarray()["history_stage"]
+    xr.testing.assert_identical(there.to_xarray(), here.to_xarray())
 
 
 def assert_same_as_here(result):
@@ -32,6 +46,15 @@ def assert_same_as_here(result):
 def test_an_executor_gives_the_same_numbers(make):
     with make() as executor:
         assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=executor))
+        assert_tunes_as_here(executor)
+
+
+def test_what_cannot_reach_a_process_is_explained():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(jbeam.InputError, match="Use a Dask client"),
+    ):
+        jbeam.tune(SMALL, optimiser=optax.sgd(0.1), executor=pool)
 
 
 @contextlib.contextmanager
@@ -69,6 +92,7 @@ def test_a_dask_worker_may_end_midway():
         assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=address, progress=end_a_busy_worker))
         assert (len(ended_at), len(client.nthreads())) == (1, 1)
         assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=client))
+        assert_tunes_as_here(client)
 
 
 def test_an_error_in_a_task_is_raised_and_ends_the_rest():

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from rich.console import RenderableType
 
-from jbeam.metrics import Summary
+from jbeam.metrics import AMPLIFIED_DB, Summary
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.progress import Progress
 from jbeam.studies.result import summary_variables
@@ -20,7 +20,6 @@ from jbeam.studies.sensitivity.rays import Ray, leading, ray, search
 from jbeam.studies.tables import Table, format_value, runs_table, stack
 
 _LOSS_DB = 3.0
-_AMPLIFIED_DB = -0.01
 _CRITERIA = {"within_3_db": "within 3 dB", "attenuates": "attenuates"}
 _SIDES = {"low": -1, "high": 1}
 _POLES_SHOWN = 5
@@ -33,7 +32,7 @@ def analyse(
     first = handles.all[0]
     nominal = Summary._make(column[0] for column in _run(handles, [(first.key, first.value)]))
     attenuation = float(getattr(nominal, figure))
-    levels = attenuation - _LOSS_DB, _AMPLIFIED_DB
+    levels = attenuation - _LOSS_DB, AMPLIFIED_DB
     pairs = [[ray(handles, handle, way) for way in _SIDES.values()] for handle in handles.all]
     for one in (rays := [one for pair in pairs for one in pair]):
         one.seen[0] = attenuation

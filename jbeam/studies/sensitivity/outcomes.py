@@ -12,6 +12,7 @@ from jbeam.scenario.build import build
 from jbeam.scenario.objects import plain
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.grid import Axes
+from jbeam.studies.labelled import from_variable, to_variable
 from jbeam.studies.progress import Progress
 from jbeam.studies.result import summary_variables
 from jbeam.studies.runs import Table, evaluate_table
@@ -71,25 +72,19 @@ def rows_of(dataset: xr.Dataset, dimension: str) -> list[xr.Dataset]:
 
 
 def run_dataset(scenario: Scenario, table: Table, summary: Summary) -> xr.Dataset:
-    """The values and the figures of each run. Values that are not one number are JSON text."""
+    """The values and the figures of each run."""
     variables = summary_variables(summary, ("run",))
     for key, column in table.items():
-        if not (isinstance(column, np.ndarray) and column.ndim == 1):
-            column = np.array([json.dumps(plain(value)) for value in column])
-        variables[key] = xr.Variable("run", column, {"units": scenario.unit(key) or "1"})
+        variables[key] = to_variable(("run",), plain(column), scenario.unit(key) or "1")
     return xr.Dataset(variables, attrs={"varied": json.dumps(list(table))})
 
 
 def runs_of(dataset: xr.Dataset) -> list[dict[str, Any]]:
     """The runs of a `run_dataset`."""
     figures = figures_of(dataset)
-    columns = {key: dataset[key].values.tolist() for key in json.loads(dataset.attrs["varied"])}
-
-    def value(stored: Any) -> Any:
-        return json.loads(stored) if isinstance(stored, str) else stored
-
+    columns = {key: from_variable(dataset[key]) for key in json.loads(dataset.attrs["varied"])}
     return [
-        {"values": {key: value(column[row]) for key, column in columns.items()}}
+        {"values": {key: column[row] for key, column in columns.items()}}
         | {name: column[row] for name, column in figures.items()}
         for row in range(dataset.sizes["run"])
     ]

@@ -39,7 +39,10 @@ def analyse(
     axes = _axes(scenario, vary)
     untuned = swept(scenario, axes, silent)
     seed = scenario["seed"] if seed is None else seed
-    cells = jbeam.tune(scenario, axes, budget=budget, seed=seed, progress=progress).runs
+    tuning = jbeam.tune(scenario, axes, budget=budget, seed=seed, progress=progress)
+    if tuning.interrupted:
+        raise KeyboardInterrupt  # Half-tuned cells would pass for poor positions.
+    cells = tuning.runs
 
     def on_grid(values: list[Any], dtype: type, **attributes: str) -> xr.Variable:
         like = untuned["status"]

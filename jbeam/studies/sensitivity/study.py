@@ -1,18 +1,19 @@
 """The verb `sensitivity`, and its result."""
 
 import inspect
-import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from rich.console import RenderableType
 
+from jbeam import limits
 from jbeam.errors import InputError, suggestion
 from jbeam.io.formats import csv_pieces
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.studies.devices import float64
+from jbeam.studies.options import MAX_SEED, by_key, key_list, whole_number
 from jbeam.studies.progress import Progress, silent
 from jbeam.studies.result import Result, strict_json
 from jbeam.studies.sensitivity import local, maps, margins, placement, sobol, tolerance
@@ -103,7 +104,7 @@ def sensitivity(
     if not isinstance(name, str) or name not in _ANALYSES:
         raise InputError(f"There is no analysis {name!r}. {suggestion(str(name), _ANALYSES)}")
     options = {
-        "keys": [keys] if isinstance(keys, str) else keys or None,
+        "keys": keys or None,
         "vary": vary or None,
         "tolerances": tolerances or None,
         "curvature": curvature or None,
@@ -127,16 +128,13 @@ def _checked(analysis: str, option: str, value: Any) -> Any:
             f"The {analysis} analysis takes no {option}. Drop that option, or choose the "
             f"analysis {' or '.join(takers)}."
         )
-    if option in ("samples", "budget", "seed"):
-        least = int(option != "seed")
-        if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**32:
-            raise InputError(
-                f"{option} must be a whole number from {least} to {2**32 - 1:,}, but got {value!r}."
-            )
-        return int(value)
-    if option != "curvature":
-        kind = "list of" if option == "keys" else "dictionary with"
-        fits = isinstance(value, Collection) and isinstance(value, Mapping) == (option != "keys")
-        if not (fits and all(isinstance(key, str) for key in value)):
-            raise InputError(f"{option} must be a {kind} scenario keys, but got {value!r}.")
+    match option:
+        case "samples" | "budget":
+            return whole_number(option, value, 1, limits.MAX_RUNS)
+        case "seed":
+            return whole_number(option, value, 0, MAX_SEED)
+        case "keys":
+            return key_list(option, value)
+        case "vary" | "tolerances":
+            return by_key(option, value)
     return value

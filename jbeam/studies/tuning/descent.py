@@ -9,11 +9,22 @@ import optax
 from jaxtyping import Array
 
 # Little memory, because the loss has kinks and a descent is short.
-DEFAULT_OPTIMISER = optax.adam(0.03, b1=0.5, b2=0.9)
-
+_ADAM = optax.adam(0.03, b1=0.5, b2=0.9)
 _EXPLODING = 3e3  # dB across the cube: far more than any loss can change
 _LENGTHS = np.array([0.25, 1.0, 3.0])  # multiples of the optimiser's step that are tried
 _LONGEST = 0.4  # in the cube
+
+
+def _adam_init(position: Any) -> Any:
+    return _ADAM.init(position)
+
+
+def _adam_update(gradient: Any, state: Any, position: Any = None) -> Any:
+    return _ADAM.update(gradient, state, position)
+
+
+# Unlike optax's closures, named functions can be pickled for a pool of processes.
+DEFAULT_OPTIMISER = optax.GradientTransformation(_adam_init, _adam_update)  # type: ignore[arg-type]
 
 
 @eqx.filter_jit

@@ -13,6 +13,7 @@ from jbeam.settings import Setting
 Bounds = Mapping[str, tuple[float, float]]
 _MOST_SIZES = 5  # values of a size such as `order`, each of which needs its own programs
 _MOST_VALUES = 10_000
+_OF_THE_RUN = ("duration", "sample_time", "seed", "metrics.window")
 COUPLING = "controller.coupling"
 _COUPLING_SETTING = Setting("integer", 0, 1, tuned=True)
 
@@ -67,8 +68,14 @@ def _bounded(scenario: Scenario, key: str, setting: Setting | None, bounds: Any)
         low, high = map(float, bounds)
     except (TypeError, ValueError):
         raise InputError(f"The bounds of {key} must be two numbers, but got {bounds!r}.") from None
-    if not low < high:
-        raise InputError(f"The bounds of {key} must rise, but are {low:g} and {high:g}.")
+    if not -np.inf < low < high < np.inf:
+        raise InputError(
+            f"The bounds of {key} must rise and be finite, but are {low:g} and {high:g}."
+        )
+    if key in _OF_THE_RUN:
+        raise InputError(f"{key} says how a setting is judged, so it cannot be tuned. Vary it.")
+    if isinstance(scenario[key], list) and np.size(scenario[key]) > 1:
+        raise InputError(f"{key} holds several numbers, and bounds are for one. Vary it instead.")
     ends = [scenario.set({key: end})[key] for end in (low, high)]
     scale = setting.scale if setting else "integer" if isinstance(ends[0], int) else "log"
     if scale == "integer" and high - low > _MOST_VALUES:
@@ -82,12 +89,22 @@ def opened(scenario: Scenario, settings: Mapping[str, Setting]) -> Scenario:
     """The scenario whose loop has an array for each free value, and room for the longest delay."""
     values: dict[str, Any] = {}
     for key, setting in settings.items():
-        if key.endswith(".delay"):
+        if key.endswith(".delay") and setting.discrete:
             values[key] = max(_whole_range(scenario, key, setting))
         elif scenario[key] is None and key != COUPLING:
             assert setting.high is not None
             values[key] = int(setting.high) if setting.discrete else setting.high
     return scenario.set(values)
+
+
+def check_movable(settings: Mapping[str, Setting], loop: Loop) -> None:
+    """A continuous setting must be an array of the `opened` scenario's loop."""
+    for key, setting in settings.items():
+        if not setting.discrete and loop.leaf(key) is None:
+            raise InputError(
+                f"{key} shapes the loop, so it cannot be tuned smoothly. "
+                f"Tune at several of its values instead, with --vary {key}=a,b,c."
+            )
 
 
 def choices(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> list[Any]:

@@ -10,8 +10,9 @@ import xarray as xr
 from jbeam.errors import InputError
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.grid import Grid
-from jbeam.studies.labelled import from_variable, to_variable
+from jbeam.studies.labelled import coordinates, from_variable, to_variable
 from jbeam.studies.result import Result, summary_variables
+from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.search import Outcome, Task
 
 if TYPE_CHECKING:
@@ -44,11 +45,8 @@ def tuning_dataset(
     units |= {key: scenario.unit(key) for key in tuned} | dict.fromkeys(first.figures, "dB")
     units["limit_db"] = "dB"
     variables = {
-        name: to_variable(dims, [row.get(name) for row in rows], units.get(name, ""), grid.shape)
+        name: to_variable(dims, _column(rows, name), units.get(name, ""), grid.shape)
         for name in names
-    }
-    coordinates = {
-        key: to_variable((key,), values, scenario.unit(key)) for key, values in grid.axes.items()
     }
     attributes = {
         "seed": tasks[0].seed,
@@ -58,9 +56,16 @@ def tuning_dataset(
         "measure": "RMS" if first.by_rms else "peak",
         "sustained_duration": first.durations[0],
         "long_duration": first.durations[1],
-        "plain_loss": int(tasks[0].objective == type(tasks[0].objective)()),
+        "plain_loss": int(tasks[0].objective == Objective()),
     }
-    return xr.Dataset(variables | _history(len(tasks), outcomes), coordinates, attributes)
+    variables |= _history(len(tasks), outcomes)
+    return xr.Dataset(variables, coordinates(scenario, grid), attributes)
+
+
+def _column(rows: list[dict[str, Any]], name: str) -> list[Any]:
+    """A gap is NaN among floats, so that they stay numbers in the dataset, and otherwise None."""
+    floats = all(type(row[name]) is float for row in rows if name in row)
+    return [row.get(name, math.nan if floats else None) for row in rows]
 
 
 def _row(outcome: Outcome, cell: int) -> dict[str, Any]:

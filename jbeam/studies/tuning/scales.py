@@ -40,8 +40,8 @@ def probe(loop: Loop, plant: AbstractSampledPlant) -> Probe:
     loop = dataclasses.replace(loop, filter=Gain(jnp.ones(())), judges_measurement=True)
     pulse = Stepper(loop, plant).pulse_response(_PULSE_SAMPLES)
     tones = loop.disturbance.tones()
-    if tones is None:
-        tones = getattr(loop.controller, "frequency", None)
+    if tones is None and isinstance(loop.controller, RCAC):
+        tones = loop.controller.frequency
     if tones is None:
         strongest = jnp.abs(jnp.fft.rfft(pulse, axis=0)).sum(axis=(1, 2))[1:].argmax() + 1
         tones = strongest[None] / (_PULSE_SAMPLES * loop.sample_time)

@@ -1,12 +1,10 @@
 """`tune`: checks the request, and runs a search for each cell or one for all."""
 
 import contextlib
-import numbers
 import threading
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import optax
 
@@ -18,9 +16,10 @@ from jbeam.scenario.scenario import Scenario
 from jbeam.studies.cluster import ExecutorLike, map_tasks
 from jbeam.studies.devices import float64, workers
 from jbeam.studies.grid import Axes, Grid
+from jbeam.studies.options import MAX_SEED, by_key, key_list, whole_number
 from jbeam.studies.progress import Progress, silent
 from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER
-from jbeam.studies.tuning.freedom import Bounds, free_settings
+from jbeam.studies.tuning.freedom import Bounds, check_movable, free_settings, opened
 from jbeam.studies.tuning.objective import Loss, Objective
 from jbeam.studies.tuning.problem import Sharing
 from jbeam.studies.tuning.result import TuningResult, tuning_dataset
@@ -36,7 +35,7 @@ def tune(
     vary: Axes | None = None,
     *,
     shared: Sharing | None = None,
-    free: Sequence[str] | None = None,
+    free: str | Sequence[str] | None = None,
     bounds: Bounds | None = None,
     tolerances: Uncertainty | None = None,
     budget: int | None = None,
@@ -54,7 +53,8 @@ def tune(
         scenario: A scenario, a built-in name or a TOML file.
         vary: The values of each key. Every cell of this grid is tuned.
         shared: "mean" or "worst" finds one setting for all cells.
-        free: The keys to tune. By default, those of the controller and the filter but `order`.
+        free: The keys to tune. By default, those of the controller and the filter but `order`,
+            and the fields that your own blocks declare with `jbeam.setting`.
         bounds: (low, high) for some keys, which makes them free too.
         tolerances: Half-widths of uncertain keys, as shares: 0.05 is ±5%. The worst of the
             nominal case and the corners is tuned, or their mean if `shared` is "mean".
@@ -67,7 +67,9 @@ def tune(
         executor: A Dask scheduler's address, a Dask client or a `concurrent.futures` executor.
         progress: Called with the work done and the work in all.
     """
-    scenario, grid, tolerances = load(scenario), Grid(vary), dict(tolerances or {})
+    scenario, grid = load(scenario), Grid(vary)
+    free = None if free is None else key_list("free", free)
+    bounds, tolerances = by_key("bounds", bounds), by_key("tolerances", tolerances)
     if shared not in (None, "mean", "worst"):
         raise InputError(f'shared must be "mean" or "worst", but got {shared!r}.')
     if grid.size > limits.MAX_TUNED_CELLS:
@@ -77,19 +79,19 @@ def tune(
         )
     if not (optimiser is None or hasattr(optimiser, "update")):
         raise InputError("optimiser must be made by optax, as optax.adam(0.03) is, or be None.")
-    budget = _whole("budget", DEFAULT_BUDGET if budget is None else budget, 1, limits.MAX_RUNS)
-    seed = _whole("seed", scenario["seed"] if seed is None else seed, 0, 2**32 - 1)
+    budget = DEFAULT_BUDGET if budget is None else budget
+    budget = whole_number("budget", budget, 1, limits.MAX_RUNS)
+    seed = whole_number("seed", scenario["seed"] if seed is None else seed, 0, MAX_SEED)
     objective = Objective(loss, float(effort_penalty), float(settling_penalty))
     objective.check()
-    free = [free] if isinstance(free, str) else free
 
     def task(cells: list[Scenario]) -> Task:
         held, common = {*grid.axes, *tolerances}, set(grid.axes if shared else ())
-        settings = [free_settings(cell, free, bounds or {}, held, common) for cell in cells]
+        settings = [free_settings(cell, free, bounds, held, common) for cell in cells]
         if any(other != settings[0] for other in settings):
             raise InputError("The cells have different settings, so they cannot share them.")
-        for cell in cells:
-            build(nominal(cell, tolerances))  # Bad input shows now, not hours into the grid.
+        for cell in cells:  # Bad input shows now, not hours into the grid.
+            check_movable(settings[0], build(opened(nominal(cell, tolerances), settings[0])))
         sharing = shared or "worst"
         return Task(cells, settings[0], tolerances, sharing, objective, optimiser, budget, seed)
 
@@ -111,12 +113,6 @@ def tune(
         )
     dataset = tuning_dataset(cells[0], grid, tasks, outcomes, shared, interrupted)
     return TuningResult.of(scenario, dataset)
-
-
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
-    return int(value)
 
 
 def _run_here(tasks: list[Task], outcomes: dict[int, Outcome], progress: Progress) -> None:

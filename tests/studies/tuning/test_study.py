@@ -172,6 +172,10 @@ def test_shared_may_stand_alone_on_the_command_line(capsys):
         ("--bounds controller.delay=5:2", "must rise"),
         ("--bounds controller.pole_radius=0.5:2", "controller.pole_radius"),
         ("--bounds controller.delay=0:9 --vary controller.delay=1,2", "cannot be tuned too"),
+        ("--bounds duration=10:20", "cannot be tuned"),
+        ("--bounds seed=0:9", "cannot be tuned"),
+        ("--set actuator.limit=-1,2 --bounds actuator.limit=1:3", "several numbers"),
+        ("--tolerance plant.mass=5% --tolerance plant.mass=1%", "twice"),
         ("--budget 0", "budget"),
         ("--effort-penalty nan", "effort_penalty"),
         ("--optimiser adm", "Did you mean adam"),
@@ -186,6 +190,10 @@ def test_bad_options_are_refused(options, message, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_a_loss_that_is_no_number_is_refused():
-    with pytest.raises(jbeam.InputError, match="loss must be"):
-        quick(loss=lambda run: run.effort)
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("loss", lambda run: run.effort), ("free", 3), ("bounds", ["a"]), ("tolerances", 0.05)],
+)
+def test_an_argument_of_the_wrong_kind_is_refused(name, value):
+    with pytest.raises(jbeam.InputError, match=f"{name} must be"):
+        quick(**{name: value})
