@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import jbeam
+from jbeam import kernels, xla
+from jbeam.studies.batch import sampled_plant
+from jbeam.studies.traces import judge
 from tests.small_beam import SMALL, assert_close, summary, trace
 
 
@@ -15,6 +18,37 @@ def test_one_kernel_and_the_plain_fallback_agree(monkeypatch):
     fast = summary()
     monkeypatch.setenv("JBEAM_PLAIN_XLA", "1")
     np.testing.assert_allclose(summary(), fast, rtol=1e-5)
+
+
+def halved(x):
+    return jax.lax.scan(lambda x, _: (x / 2, None), x, length=3)[0]
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for CPUs")
+class TestKernels:
+    @pytest.fixture(autouse=True)
+    def _wanted(self, monkeypatch):
+        monkeypatch.delenv("JBEAM_PLAIN_XLA", raising=False)
+
+    @pytest.mark.filterwarnings("error::jbeam.JbeamWarning")
+    def test_this_jax_compiles_a_run_as_a_kernel(self, monkeypatch):
+        kernel, made, loop = kernels._kernel, [], SMALL.build()
+        monkeypatch.setattr(kernels, "_kernel", lambda *args: made.append(1) or kernel(*args))
+        # A new function, because one that was refused in an earlier test would stay silent.
+        run = jbeam.jit(lambda *args: judge(*args))(loop, sampled_plant(loop))
+        assert made
+        assert run.loss == pytest.approx(summary().loss)
+
+    @pytest.mark.parametrize("refused", ["options", "rewrite"])
+    def test_a_refusal_warns_once_and_gives_the_same_result(self, refused, monkeypatch):
+        if refused == "options":
+            monkeypatch.setitem(xla._OPTIONS, "xla_cpu_no_such_option", True)
+        else:
+            monkeypatch.delattr(kernels, "dce_jaxpr")
+        compiled = jbeam.jit(halved)
+        with pytest.warns(jbeam.JbeamWarning, match="refuses jbeam's fast CPU kernels") as caught:
+            assert [compiled(8.0), compiled(x=16.0)] == [1.0, 2.0]
+        assert len(caught) == 1
 
 
 def test_a_rollout_runs_inside_a_users_own_loop():
