@@ -1,5 +1,9 @@
 """`jbeam tune`."""
 
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -66,7 +70,7 @@ def tune(
     for key in [*vary, *ranges, *(keys or ())]:
         loaded[key]  # Names an unknown key before the slow imports.
     output = common.Output(out, overwrite, as_json, default="tune", always_saves=True)
-    with common.progress_bar("Tuning") as progress:
+    with common.progress_bar("Tuning") as progress, _answering_ctrl_c():
         from jbeam.studies.tuning import study
         from jbeam.studies.uncertainty import parse_tolerances
 
@@ -89,6 +93,26 @@ def tune(
     output.deliver(result)
     if result.interrupted:
         raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _answering_ctrl_c() -> Iterator[None]:
+    """Say at once that Ctrl-C was heard. Validation takes seconds, and a second press loses it."""
+
+    def answer(*_: Any) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        common.note("Stopping. Please wait while any best so far is validated and saved.")
+        raise KeyboardInterrupt
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, answer)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _parse_bounds(text: str) -> tuple[str, tuple[float, float]]:

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -93,7 +94,15 @@ def test_any_other_end_is_one_line(error, status, message, monkeypatch):
     assert len(outcome.err.strip().splitlines()) == 1
 
 
-def test_ctrl_c_in_a_garbage_collection_callback_is_not_lost(monkeypatch):
+@pytest.fixture
+def keyboard():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_in_a_garbage_collection_callback_is_not_lost(monkeypatch, keyboard):
     def pressed(*_):
         gc.callbacks.remove(pressed)
         raise KeyboardInterrupt
@@ -107,6 +116,15 @@ def test_ctrl_c_in_a_garbage_collection_callback_is_not_lost(monkeypatch):
     monkeypatch.setattr("jbeam.scenario.loading.load", work)
     status, _, err = command("show", "displacement")
     assert (status, err.strip()) == (130, "Interrupted.")
+
+
+def test_tune_answers_ctrl_c_at_once(monkeypatch, keyboard):
+    monkeypatch.setattr(
+        "jbeam.studies.tuning.study.tune", lambda *_, **__: signal.raise_signal(signal.SIGINT)
+    )
+    status, _, err = command("tune", "displacement")
+    assert (status, err.split()[0]) == (130, "Stopping.")
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_a_reader_that_has_gone_is_no_error():
