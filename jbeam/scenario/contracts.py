@@ -82,7 +82,7 @@ def _step(block: Any, state: Any, given: Any, output: str) -> Any:
             f"{method} must return the pair (state, {output}), but returned {_describe(result)}."
         )
     before, after = jax.tree.structure(state), jax.tree.structure(result[0])
-    if before != after:
+    if before != after:  # type: ignore[operator]
         raise InputError(
             f"{method} must return the state first, with the parts that init gave it: {before}, "
             f"but returned {after}."
