@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from jbeam.errors import InputError, JbeamWarning
 
@@ -26,21 +26,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         status = _INTERRUPTED
     except BrokenPipeError:
-        discard_output()
+        _discard(sys.stdout)
         status = _DONE
     except Exception as error:
         if os.environ.get("JBEAM_DEBUG", "0") not in ("", "0"):
             raise
-        print(f"error: {_explain(error)}", file=sys.stderr)
+        write(f"error: {_explain(error)}", sys.stderr)
         status = _BAD_INPUT if isinstance(error, InputError) else _FAILED
     if status == _INTERRUPTED:
-        print("Interrupted.", file=sys.stderr)
+        write("Interrupted.", sys.stderr)
     return status
 
 
-def discard_output() -> None:
-    """Drop what is left of standard output, once its reader (such as `head`) has gone."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+def write(text: str, stream: TextIO) -> None:
+    """Print a line. A reader that has gone away, such as `head`, is no error."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        _discard(stream)
+
+
+def _discard(stream: TextIO) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _run(arguments: Sequence[str] | None) -> int:
@@ -81,7 +88,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            write(f"warning: {message}", sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JbeamWarning)

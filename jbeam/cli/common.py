@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jbeam.cli import discard_output
+from jbeam.cli import write
 from jbeam.cli.values import decimal_comma_hint, parse_settings
 from jbeam.errors import InputError
 from jbeam.io import store
@@ -106,7 +106,7 @@ def parse_vary(axes: list[str] | None) -> dict[str, Any]:
 
 def note(text: str) -> None:
     """Tell the user something on standard error, which leaves the result alone on the output."""
-    print(text, file=sys.stderr)
+    write(text, sys.stderr)
 
 
 @contextlib.contextmanager
@@ -143,11 +143,7 @@ def _progress_lines(description: str) -> Progress:
 
 
 def print_text(text: str) -> None:
-    """Write to standard output. A reader that has gone away is no error."""
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:
-        discard_output()
+    write(text, sys.stdout)
 
 
 def print_result(result: "Result", as_json: bool) -> None:

@@ -81,7 +81,8 @@ def _step(block: Any, state: Any, given: Any, output: str) -> Any:
         raise InputError(
             f"{method} must return the pair (state, {output}), but returned {_describe(result)}."
         )
-    before, after = jax.tree.structure(state), jax.tree.structure(result[0])
+    before: Any = jax.tree.structure(state)
+    after = jax.tree.structure(result[0])
     if before != after:  # type: ignore[operator]
         raise InputError(
             f"{method} must return the state first, with the parts that init gave it: {before}, "

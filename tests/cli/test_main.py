@@ -136,6 +136,16 @@ def test_a_reader_that_has_gone_is_no_error():
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+@pytest.mark.parametrize(("setting", "status"), [("disturbance.frequency=250", 0), ("R_u=1", 2)])
+def test_a_reader_of_messages_that_has_gone_changes_nothing(setting, status):
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = [sys.executable, "-m", "jbeam", "show", "displacement", "--set", setting]
+    done = subprocess.run(line, stdout=subprocess.PIPE, stderr=writer, timeout=600)
+    os.close(writer)
+    assert (done.returncode, b"[plant]" in done.stdout) == (status, status == 0)
+
+
 def test_show_prints_a_complete_scenario_and_warns_beside_it():
     arguments = "show", "acceleration-lowpass", "--set", "disturbance.frequency=250"
     status, out, err = command(*arguments)
