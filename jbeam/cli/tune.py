@@ -42,7 +42,8 @@ def tune(
     ] = None,
     tolerances: common.ToleranceOption = None,
     budget: Annotated[
-        int | None, typer.Option(metavar="RUNS", help="The work for each cell. By default 400.")
+        int | None,
+        typer.Option(metavar="RUNS", help="The work for each cell. By default 400 to 1,200."),
     ] = None,
     optimiser: Annotated[
         str | None,

@@ -11,6 +11,7 @@ from jbeam.studies.tuning.space import Candidates, Space
 
 _SPREAD_SHARE = 0.45  # of the runs; the rest vary the best so far
 _GENERATIONS = 4
+_LISTED_SHARE = 0.25  # Trying every choice is worth four times the screen's usual work.
 NICHE = 0.3  # Candidates this close in the cube, with the same choices, count as one.
 _MUTATIONS = (0.04, 0.08, 0.16)
 _NEIGHBOUR_CHANCE = 0.3
@@ -21,6 +22,10 @@ _FEWEST_PARENTS, _MOST_PARENTS = 4, 24
 
 def screen(problem: Problem, given: Candidates, runs: float, random: np.random.Generator) -> None:
     count = max(runs / problem.cases.cost(Horizon.SHORT), 1)
+    if not problem.space.continuous and problem.space.counts.prod() <= count / _LISTED_SHARE:
+        choice = np.array(list(np.ndindex(*problem.space.counts)))
+        problem.attempt(Candidates(np.zeros((len(choice), 0)), choice), Horizon.SHORT, "screen")
+        return
     spread = _spread(problem.space, math.ceil(_SPREAD_SHARE * count), random)
     spread = Candidates.join([given, spread])
     brood = math.ceil((1 - _SPREAD_SHARE) * count / _GENERATIONS)

@@ -160,15 +160,15 @@ def _figures(before: Runner, after: Runner, stride: int) -> dict[str, np.ndarray
     def held(runner: Runner, horizon: Horizon, perturbed: int = 0) -> np.ndarray:
         return np.asarray(runner(horizon, perturbed).second_half_db).reshape(-1, stride)
 
-    long = held(after, Horizon.LONG)[:, 0]
+    sustained, long = (held(after, horizon)[:, 0] for horizon in (Horizon.SUSTAINED, Horizon.LONG))
     fresh = [held(after, Horizon.SUSTAINED, number)[:, 0] for number in validation.REPORTING]
     figures = {
         "before_attenuation_db": before(Horizon.OWN, 0).attenuation_db[0, ::stride],
         "before_db": held(before, Horizon.SUSTAINED)[:, 0],
-        "sustained_db": held(after, Horizon.SUSTAINED)[:, 0],
+        "sustained_db": sustained,
         "long_db": long,
         "perturbed_db": np.min(fresh, axis=0),
-        "validated_db": np.min([long, *fresh], axis=0),
+        "validated_db": np.min([sustained, long, *fresh], axis=0),
     }
     worst = {"worst_corner_db": held(after, Horizon.SUSTAINED).min(axis=1)}
     return figures | worst if stride > 1 else figures

@@ -18,6 +18,7 @@ from jbeam.studies.devices import float64, workers
 from jbeam.studies.grid import Axes, Grid
 from jbeam.studies.options import MAX_SEED, by_key, key_list, whole_number
 from jbeam.studies.progress import Progress, silent
+from jbeam.studies.tuning.budget import USUAL, lone_budget
 from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER
 from jbeam.studies.tuning.freedom import Bounds, check_movable, free_settings, opened
 from jbeam.studies.tuning.objective import Loss, Objective
@@ -25,8 +26,6 @@ from jbeam.studies.tuning.problem import Sharing
 from jbeam.studies.tuning.result import TuningResult, tuning_dataset
 from jbeam.studies.tuning.search import Outcome, Task, search
 from jbeam.studies.uncertainty import Uncertainty, nominal
-
-DEFAULT_BUDGET = 400
 
 
 @float64()
@@ -58,7 +57,8 @@ def tune(
         bounds: (low, high) for some keys, which makes them free too.
         tolerances: Half-widths of uncertain keys, as shares: 0.05 is ±5%. The worst of the
             nominal case and the corners is tuned, or their mean if `shared` is "mean".
-        budget: The work for each cell, in sustained runs. By default 400.
+        budget: The work for each cell, in sustained runs. By default 400, or 1,200 for a lone
+            cell whose runs are cheap.
         optimiser: Any optax optimiser, for the steps along the exact gradient. None takes none.
         loss: A JAX function from a run's summary, as `jbeam.evaluate` gives it, to a number.
         effort_penalty: In dB for each newton RMS of input.
@@ -79,7 +79,9 @@ def tune(
         )
     if not (optimiser is None or hasattr(optimiser, "update")):
         raise InputError("optimiser must be made by optax, as optax.adam(0.03) is, or be None.")
-    budget = DEFAULT_BUDGET if budget is None else budget
+    cells = [scenario.set(values) for values in grid.cells()]
+    if budget is None:
+        budget = USUAL if len(cells) > 1 or tolerances else lone_budget(build(cells[0]))
     budget = whole_number("budget", budget, 1, limits.MAX_RUNS)
     seed = whole_number("seed", scenario["seed"] if seed is None else seed, 0, MAX_SEED)
     objective = Objective(loss, float(effort_penalty), float(settling_penalty))
@@ -95,7 +97,6 @@ def tune(
         sharing = shared or "worst"
         return Task(cells, settings[0], tolerances, sharing, objective, optimiser, budget, seed)
 
-    cells = [scenario.set(values) for values in grid.cells()]
     tasks = [task(cells)] if shared else [task([cell]) for cell in cells]
     outcomes: dict[int, Outcome] = {}
     try:
