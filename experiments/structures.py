@@ -12,7 +12,7 @@ _FIGURES = ("before_db", "sustained_db", "validated_db", "limit_db")
 def main() -> None:
     rows = []
     for name in _NAMES:
-        (run,) = jbeam.tune(public_models.scenario(name), budget=400).runs
+        (run,) = jbeam.tune(public_models.scenario(name), budget=500).runs
         rows.append([f"`{name}.toml`", *(format_value(run[key], ".1f") for key in _FIGURES)])
         print(*rows[-1], flush=True)
     headings = ["Scenario", "Given (dB)", "Sustained", "Validated", "Limit"]

@@ -60,7 +60,7 @@ def main() -> None:
         axes.semilogy(time, free, color=style.GREY, label="No control")
         moving.append([title])
         for name, change in contenders.items():
-            result = jbeam.tune(scenario.set(change), budget=400)
+            result = jbeam.tune(scenario.set(change), budget=500)
             axes.semilogy(time, _envelope(result.tuned), label=name)
             moving[-1].append(f"{result.runs[0]['sustained_db']:.1f}")
         axes.set(title=title, xlabel="Time (s)", ylabel="Residual force, RMS (V)")

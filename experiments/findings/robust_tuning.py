@@ -24,7 +24,7 @@ def main() -> None:
     for axes, case in zip(panels, _CASES, strict=True):
         rows.append([case])
         for name, tolerances in {"Nominal tuning": None, "With tolerances": _TOLERANCES}.items():
-            draws = _draws(jbeam.tune(case, tolerances=tolerances, budget=400).tuned)
+            draws = _draws(jbeam.tune(case, tolerances=tolerances, budget=500).tuned)
             axes.ecdf(draws, label=name)
             rows[-1].append(" / ".join(f"{value:.1f}" for value in np.percentile(draws, [5, 50])))
         axes.set(title=case, xlabel="Sustained attenuation (dB)")

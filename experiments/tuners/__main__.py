@@ -17,7 +17,7 @@ _CELLS = (
     ("acceleration-estimator", 20, 14),
 )
 _SEEDS = range(3)
-_BUDGETS = (30, 80, 160, 400)
+_BUDGETS = (50, 150, 500)
 _PEER_RUNS = 550
 _OWN = {"jbeam": {}, "jbeam, no exact gradients": {"optimiser": None}}
 _PEERS = {"Optuna TPE": peers.tpe, "CMA-ES": peers.cma_es}
@@ -35,7 +35,7 @@ def _own_curve(scenario: jbeam.Scenario, seed: int, options: dict) -> np.ndarray
 
 def _curves(scenario: jbeam.Scenario) -> dict[str, np.ndarray]:
     """For each tuner, an array over seeds, points, and (seconds, dB)."""
-    jbeam.tune(scenario, budget=_BUDGETS[1])  # Compiles the programs of all four.
+    jbeam.tune(scenario, budget=_BUDGETS[0])  # Compiles the programs of all four.
     found: dict[str, list[np.ndarray]] = {name: [] for name in _OWN | _PEERS}
     for seed in _SEEDS:
         for name, options in _OWN.items():

@@ -43,7 +43,7 @@ def tune(
     tolerances: common.ToleranceOption = None,
     budget: Annotated[
         int | None,
-        typer.Option(metavar="RUNS", help="The work for each cell. By default 400 to 1,200."),
+        typer.Option(metavar="RUNS", help="The work for each cell. By default 500 to 1,200."),
     ] = None,
     optimiser: Annotated[
         str | None,

@@ -8,7 +8,7 @@ from jbeam.loop import Loop
 from jbeam.plants.base import realise
 from jbeam.studies.horizon import sustained_duration
 
-USUAL, AMPLE = 400, 1200  # sustained runs
+USUAL, AMPLE = 500, 1200  # sustained runs
 _FEW_STEPS, _FEW_NUMBERS = 50_000, 20_000
 
 

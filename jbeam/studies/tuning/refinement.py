@@ -1,6 +1,6 @@
 """Refines the survivors of the screen in heats, dropping the worse half after each.
 
-The leaders descend their exact gradients while that pays. Where a gradient explodes or a descent
+The leader descends its exact gradient while that pays. Where the gradient explodes or the descent
 stalls, and for the others, the gradient is that of an ensemble. The winner ends with a descent.
 """
 
@@ -17,7 +17,7 @@ from jbeam.studies.tuning.screening import NICHE
 from jbeam.studies.tuning.space import Candidates
 
 _RUNS_A_SURVIVOR = 70
-_MOST_SURVIVORS, _LEADERS = 8, 2
+_MOST_SURVIVORS = 8
 _HEAT_SHARE = 0.3  # of the runs that are left
 _POLISH_SHARE = 0.1
 _POLISHED_DB = 0.02
@@ -67,8 +67,7 @@ def refine(
     count = int(np.clip(runs // _RUNS_A_SURVIVOR, 1, _MOST_SURVIVORS))
     starts = problem.trials(Horizon.SUSTAINED).best(count, NICHE)
     survivors, end = [_Survivor(start) for start in starts.each()], problem.spent + runs
-    for leader in survivors[:_LEADERS]:
-        leader.descend(optimiser, until=_USEFUL_DB)
+    survivors[0].descend(optimiser, until=_USEFUL_DB)
     while len(survivors) > 1:
         _advance(problem, survivors, problem.spent + _HEAT_SHARE * (end - problem.spent), random)
         survivors.sort(key=lambda survivor: survivor.best.loss[0])

@@ -33,7 +33,7 @@ def report(dataset: xr.Dataset, runs: list[Run], scenario: dict[str, Any]) -> Re
         runs_table(cells, [*figures, "saturated_share", "status"], "Attenuation"),
         _means(runs, figures) if len(runs) > 1 else "",
         f"Before and sustained: the {about['measure']} over the second half of a "
-        f"{about['sustained_duration']:g} s run. Validated: the least of a "
+        f"{about['sustained_duration']:g} s run. Validated: the least of that, a "
         f"{about['long_duration']:g} s run and {len(REPORTING)} plants that are "
         f"{PERTURBATION:.1%} off, which the search never saw. Saturated and status: at the "
         "scenario's own duration.",

@@ -9,12 +9,12 @@ from jbeam.studies.tuning.cases import Horizon
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.space import Candidates, Space
 
-_SPREAD_SHARE = 0.45  # of the runs; the rest vary the best so far
-_GENERATIONS = 4
+_SPREAD_SHARE = 0.35  # of the runs; the rest vary the best so far
+_GENERATIONS = 6
 _LISTED_SHARE = 0.25  # Trying every choice is worth four times the screen's usual work.
 NICHE = 0.3  # Candidates this close in the cube, with the same choices, count as one.
 _MUTATIONS = (0.04, 0.08, 0.16)
-_NEIGHBOUR_CHANCE = 0.3
+_NEIGHBOUR_CHANCE, _FRESH_CHANCE = 0.3, 0.25
 # Beta distributions of where in their ranges the first working settings tend to lie.
 _PRIORS = {"filter_gain": (3, 4), "covariance": (3, 2.5), "complement": (1, 1.6)}
 _FEWEST_PARENTS, _MOST_PARENTS = 4, 24
@@ -51,9 +51,13 @@ def _spread(space: Space, count: int, random: np.random.Generator) -> Candidates
     for index, (_, setting) in enumerate(space.cube.settings):
         shape = _PRIORS.get(setting.natural or setting.scale, (1, 1))
         position[:, index] = beta.ppf(position[:, index], *shape)
-    # Short delays work more often than long ones.
-    share = np.where([key.endswith(".delay") for key in space.choices], share**1.3, share)
-    return Candidates(position, (share * space.counts).astype(int))
+    return Candidates(position, _choose(space, share))
+
+
+def _choose(space: Space, share: np.ndarray) -> np.ndarray:
+    """Choices from uniform numbers. A long delay mostly repeats a short one's phase, and worse."""
+    share = np.where([key.endswith(".delay") for key in space.choices], share**2, share)
+    return (share * space.counts).astype(int)
 
 
 def _vary(space: Space, parents: Candidates, count: int, random: np.random.Generator) -> Candidates:
@@ -64,4 +68,7 @@ def _vary(space: Space, parents: Candidates, count: int, random: np.random.Gener
     chance = _NEIGHBOUR_CHANCE * np.minimum(space.counts / 10, 1)
     moves = random.choice([-2, -1, -1, -1, 1, 1, 1, 2], choice.shape)
     choice = choice + moves * (random.random(choice.shape) < chance)
+    # Good scales carry over to other choices, so some children draw theirs afresh.
+    afresh = random.random((count, 1)) < _FRESH_CHANCE
+    choice = np.where(afresh, _choose(space, random.random(choice.shape)), choice)
     return Candidates(position, np.clip(choice, 0, space.counts - 1))

@@ -24,7 +24,7 @@ from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.problem import Milestone, Problem, Sharing, Stopped
 from jbeam.studies.tuning.space import Candidates, Space
 
-_SCREEN_SHARE, _PROMOTE_SHARE = 0.2, 0.06
+_SCREEN_SHARE, _PROMOTE_SHARE = 0.27, 0.07
 
 
 class Task(NamedTuple):

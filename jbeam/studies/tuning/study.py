@@ -57,7 +57,7 @@ def tune(
         bounds: (low, high) for some keys, which makes them free too.
         tolerances: Half-widths of uncertain keys, as shares: 0.05 is ±5%. The worst of the
             nominal case and the corners is tuned, or their mean if `shared` is "mean".
-        budget: The work for each cell, in sustained runs. By default 400, or 1,200 for a lone
+        budget: The work for each cell, in sustained runs. By default 500, or 1,200 for a lone
             cell whose runs are cheap.
         optimiser: Any optax optimiser, for the steps along the exact gradient. None takes none.
         loss: A JAX function from a run's summary, as `jbeam.evaluate` gives it, to a number.

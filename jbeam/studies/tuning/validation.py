@@ -15,6 +15,7 @@ CHOOSING, REPORTING = range(1, 9), range(9, 13)
 # A setting that fails shares that with its neighbours, so each finalist is further from the last.
 _DISTANCES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0, 1.5, 2.0)
 _WORTH_A_TEST = 0.3
+_FURTHER_LOSS = 0.25  # A setting that has lost something in the long run will go on losing.
 
 Losses = Callable[[Horizon, int], np.ndarray]
 
@@ -24,8 +25,8 @@ def merit(nominal: float, losses: Losses, to_beat: float = np.inf) -> float:
 
     The tests end early once the setting cannot beat `to_beat`.
     """
-    # A setting that has lost something by the end of the long run will lose as much again.
-    later = 2 * losses(Horizon.LONG, 0).item() - nominal
+    long = losses(Horizon.LONG, 0).item()
+    later = long + _FURTHER_LOSS * (long - nominal)
     found = np.full(len(CHOOSING), nominal)
     for index, number in enumerate(CHOOSING):
         if index % 2 == 0 and max(found.mean(), later) >= to_beat:
