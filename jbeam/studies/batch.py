@@ -81,10 +81,13 @@ def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
     group = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(group, kind="stable")
     parts = []
-    batches = min(total, math.ceil(total * run_bytes(loop) / _BATCH_BYTES))
+    one = _baselines(loop, {key: column[:1] for key, column in shaping.items()})
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(one))
+    batches = min(total, math.ceil(total * size / _BATCH_BYTES))
     for runs in np.array_split(order, batches):
         _, first, which = np.unique(group[runs], return_index=True, return_inverse=True)
-        shared = _baselines(loop, {key: column[runs[first]] for key, column in shaping.items()})
+        distinct = {key: column[runs[first]] for key, column in shaping.items()}
+        shared = _baselines(loop, distinct) if group.any() else one
         values = {key: column[runs] for key, column in columns.items()}
         rows = values, jax.tree.map(lambda leaf, which=which: leaf[which], shared)
         parts.append(map_rows(_evaluate, loop, rows, run_bytes(loop)))

@@ -36,7 +36,7 @@ def test_objects_that_differ_only_in_their_arrays_get_their_own_loops():
 def test_runs_that_are_larger_than_a_batch_go_one_by_one(monkeypatch):
     table = {"controller.delay": [2, 3]}
     expected = evaluate_table(SMALL, table)
-    monkeypatch.setattr(batch, "_BATCH_BYTES", 1e4)
+    monkeypatch.setattr(batch, "_BATCH_BYTES", 1e2)
     np.testing.assert_array_equal(evaluate_table(SMALL, table), expected)
 
 
