@@ -22,6 +22,14 @@ SMALL = jbeam.load(
         "controller": {"start": START * DT, "order": 4, "delay": 2},
     },
 )
+# At its own settings the small beam is chaotic. At these it attenuates smoothly.
+CALM_VALUES = {
+    "plant.actuator_node": 3,
+    "disturbance.frequency": 10.0,
+    "controller.initial_covariance": 0.1,
+    "controller.delay": 1,
+    "controller.control_weight": 20.0,
+}
 BEAM = beam_model(SMALL.to_dict()["plant"])
 
 

@@ -8,14 +8,16 @@ import xarray as xr
 
 import jbeam
 from tests.command import command, contents
-from tests.small_beam import SMALL, TIMES, assert_close, summary, trace
+from tests.small_beam import CALM_VALUES, SMALL, TIMES, assert_close, summary, trace
 
 
 def test_json_gives_the_figures_and_writes_no_file(small_file):
-    printed = command("simulate", small_file, "--set", "controller.delay=3", "--json").json()
-    assert printed["scenario"] == SMALL.set({"controller.delay": 3}).to_dict()
+    # Calm, because two programs would round their ways apart in 40 s of chaos.
+    options = [f"--set={key}={value}" for key, value in CALM_VALUES.items()]
+    printed = command("simulate", small_file, *options, "--json").json()
+    assert printed["scenario"] == SMALL.set(CALM_VALUES).to_dict()
     (run,) = printed["runs"]
-    short, long = (summary({"controller.delay": 3, "duration": time}) for time in (1.0, 40.0))
+    short, long = (summary(CALM_VALUES | {"duration": time}) for time in (1.0, 40.0))
     assert run["attenuation_db"] == pytest.approx(short.attenuation_db)
     assert run["sustained_db"] == pytest.approx(long.second_half_db)
     assert (run["values"], run["status"]) == ({}, str(jbeam.Status(short.status)))
