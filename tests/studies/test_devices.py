@@ -23,15 +23,23 @@ import numpy as np
 environment = dict(os.environ)
 import jbeam
 jbeam.load, jbeam.rollout, jbeam.simulate, jbeam.sweep
-from jbeam.studies.devices import map_rows
+from jbeam.studies import devices
 
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once it has started.
 settings = dict(jax.config.values)
-used, put = set(), jax.device_put
-jax.device_put = lambda values, device: used.add(device.id) or put(values, device)
+used = set()
+
+def watched(program):
+    def run(*arguments):
+        results = program(*arguments)
+        used.update(jax.tree.leaves(results)[0].devices())
+        return results
+    return run
+
+devices._in_turn, devices._at_once = watched(devices._in_turn), watched(devices._at_once)
 report = {{"runs": jbeam.sweep({small_file!r}, {VARY}).runs, "used": [len(used)]}}
 used.clear()
-report["sums"] = map_rows(jax.numpy.add, 0.1, np.arange(11.0), vectorise=True).tolist()
+report["sums"] = devices.map_rows(jax.numpy.add, 0.1, np.arange(11.0), vectorise=True).tolist()
 report["used"].append(len(used))
 assert (jax.config.values, dict(os.environ)) == (settings, environment)
 assert jax.numpy.zeros(1).dtype == "float32"

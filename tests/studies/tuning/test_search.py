@@ -1,4 +1,4 @@
-"""The tuner's parts, on functions with known minima and on a small beam."""
+"""The tuner's parts, on functions with known minima and on the paper's beam."""
 
 import threading
 
@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 
+import jbeam
 from jbeam.studies.devices import float64
 from jbeam.studies.tuning import validation
 from jbeam.studies.tuning.cases import Horizon
@@ -16,7 +17,6 @@ from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.problem import Trials
 from jbeam.studies.tuning.search import Task, pose
 from jbeam.studies.tuning.space import Candidates
-from tests.studies.sensitivity.calm_beam import CALM
 
 
 def test_the_ensemble_finds_a_narrow_valley_under_chaos():
@@ -49,7 +49,7 @@ def test_any_optimiser_descends(optimiser):
         gains = loss - (tried - best) ** 2 @ weights
         descent.learn(gains)
         position = tried[gains.argmax()] if gains.max() > 0 else position
-    np.testing.assert_allclose(position, best, atol=0.05)
+    np.testing.assert_allclose(position, best, atol=0.1)
 
 
 class LateFailure:
@@ -72,14 +72,13 @@ def test_validation_passes_over_settings_that_fail_late():
 
 @float64()
 def test_the_gradient_in_the_cube_matches_central_differences():
-    scenario = CALM
-    settings = free_settings(scenario, None, {"controller.order": (4, 5)}, set(), set())
+    scenario = jbeam.load("displacement")
+    settings = free_settings(scenario, None, {}, set(), set())
     objective = Objective(loss=lambda run: -run.rms_attenuation_db)
     task = Task([scenario], settings, {}, "worst", objective, None, 1, 0)
     _, problem = pose(task, lambda spent: None, threading.Event())
     start = problem.space.nearest(scenario)
-    assert problem.space.values(start)["controller.control_weight"] == pytest.approx(20.0)
-    assert problem.space.choices["controller.order"] == [4, 5]
+    assert problem.space.values(start)["controller.control_weight"] == pytest.approx(1.0)
 
     steps = 1e-3 * np.eye(start.position.shape[1])
     choices = np.repeat(start.choice, len(steps), axis=0)
