@@ -1,6 +1,8 @@
 """The tuner's parts, on functions with known minima and on the paper's beam."""
 
+import itertools
 import threading
+from unittest.mock import Mock
 
 import numpy as np
 import optax
@@ -8,7 +10,7 @@ import pytest
 
 import jbeam
 from jbeam.studies.devices import float64
-from jbeam.studies.tuning import validation
+from jbeam.studies.tuning import screening, validation
 from jbeam.studies.tuning.cases import Horizon
 from jbeam.studies.tuning.descent import Descent
 from jbeam.studies.tuning.ensemble import Ensemble
@@ -68,6 +70,14 @@ def test_validation_passes_over_settings_that_fail_late():
     best = validation.winner(LateFailure(), lambda *_: np.array(-10.0))
     assert 0.3 <= best.position[0, 0] < 0.7
     assert validation.winner(LateFailure(), lambda *_: np.array(-39.0)) is None
+
+
+def test_discrete_settings_alone_are_all_tried():
+    problem = Mock(space=Mock(continuous=[], counts=np.array([25, 2])))
+    problem.cases.cost.return_value = 1.0
+    screening.screen(problem, None, 30, np.random.default_rng(0))
+    tried = np.vstack([call.args[0].choice for call in problem.attempt.call_args_list])
+    assert sorted(map(tuple, tried)) == list(itertools.product(range(25), range(2)))
 
 
 @float64()

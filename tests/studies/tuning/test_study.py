@@ -84,13 +84,6 @@ def test_only_free_settings_move_and_they_stay_in_bounds():
     assert run["sustained_db"] > run["before_db"] + 3
 
 
-def test_discrete_settings_alone_are_all_tried():
-    vary = {"controller.delay": range(25), "controller.sign": [-1, 1]}
-    swept = jbeam.sweep(BEAM.set({"duration": 40}), vary).to_xarray()["second_half_db"]
-    (run,) = quick(free=list(vary), budget=60).runs
-    assert run["sustained_db"] == pytest.approx(swept.max().item(), abs=0.01)
-
-
 def test_a_penalty_buys_less_effort():
     (plain,), (thrifty,) = quick().runs, quick(effort_penalty=1e3).runs
     assert thrifty["input_rms"] < 0.5 * plain["input_rms"]
