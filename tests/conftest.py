@@ -1,6 +1,7 @@
 """Keeps every test, and every process that it starts, inside temporary folders."""
 
 import os
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -11,6 +12,8 @@ _SCRATCH = "JBEAM_TEST_SCRATCH"
 
 
 def pytest_configure(config):
+    # A job in a shell's background ignores Ctrl-C, which some tests press.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Workers inherit the environment, so they and all subprocesses share one compilation cache.
     if _SCRATCH in os.environ:
         return
