@@ -14,5 +14,10 @@ class Status(enum.IntEnum):
     IMPRECISE = 4
     """Rounding may have changed the result."""
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Take a summary's `status` as it is: some Pythons do not look an array up."""
+        return cls(value.item()) if hasattr(value, "item") else None
+
     def __str__(self) -> str:
         return self.name.lower()
