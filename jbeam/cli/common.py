@@ -104,6 +104,11 @@ def parse_vary(axes: list[str] | None) -> dict[str, Any]:
     return parse_axes(axes or ())
 
 
+def parse_keys(texts: list[str] | None) -> list[str]:
+    """The keys of an option that may be repeated, and may list several with commas."""
+    return [key.strip() for text in texts or () for key in text.split(",")]
+
+
 def note(text: str) -> None:
     """Tell the user something on standard error, which leaves the result alone on the output."""
     write(text, sys.stderr)

@@ -64,7 +64,7 @@ def sensitivity(
     loaded = common.load_scenario(scenario, settings)
     axes = {text.partition("=")[0].strip(): None for text in vary or ()}
     axes |= common.parse_vary([text for text in vary or () if "=" in text])
-    named = [key.strip() for text in keys or () for key in text.split(",")]
+    named = common.parse_keys(keys)
     for key in named:
         if "=" in key:
             raise InputError(f"--key {key}: give the name alone. Values go with --set or --vary.")

@@ -67,8 +67,8 @@ def tune(
     """
     loaded, vary = common.load_scenario(scenario, settings), common.parse_vary(axes)
     ranges = dict(map(_parse_bounds, bounds or ()))
-    keys = free and [key.strip() for text in free for key in text.split(",")]
-    for key in [*vary, *ranges, *(keys or ())]:
+    keys = common.parse_keys(free)
+    for key in [*vary, *ranges, *keys]:
         loaded[key]  # Names an unknown key before the slow imports.
     output = common.Output(out, overwrite, as_json, default="tune", always_saves=True)
     with common.progress_bar("Tuning") as progress, _answering_ctrl_c():
