@@ -38,10 +38,11 @@ class _Survivor:
         self.descent = optimiser and Descent(optimiser, self._ensemble.frame)
         self._useful = until
 
-    def propose(self, gradient: np.ndarray | None, random: np.random.Generator) -> Candidates:
+    def propose(self, problem: Problem, random: np.random.Generator) -> Candidates:
         (position,), (choice,) = self.best.candidates
         positions = None
-        if self.descent and gradient is not None:
+        if self.descent:
+            (gradient,) = problem.gradients(self.best.candidates)
             positions = self.descent.propose(position, self.best.loss[0], gradient)
         if positions is None:
             self.descent = None
@@ -85,12 +86,7 @@ def _advance(
 ) -> None:
     """Step all survivors together, so that their runs fill the cores."""
     while problem.spent + MEMBERS * len(survivors) / 2 < until:
-        descending = [survivor for survivor in survivors if survivor.descent]
-        gradients = {}
-        if descending:
-            points = Candidates.join([survivor.best.candidates for survivor in descending])
-            gradients = dict(zip(descending, problem.gradients(points), strict=True))
-        proposals = [survivor.propose(gradients.get(survivor), random) for survivor in survivors]
+        proposals = [survivor.propose(problem, random) for survivor in survivors]
         exact = any(survivor.descent for survivor in survivors)
         stage = "gradient" if exact else "ensemble"
         trials = problem.attempt(Candidates.join(proposals), Horizon.SUSTAINED, stage)
