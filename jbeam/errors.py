@@ -32,6 +32,16 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+def first_line(error: BaseException) -> str:
+    """A library's message without the pages that may follow it, or else the error's name."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """JAX has no class for this, and raises one of several by where it happens."""
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import a module that comes with one of jbeam's extras."""
     try:

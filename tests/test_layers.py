@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 import jbeam
+from tests.libraries import modules
 
-PACKAGE = Path(jbeam.__file__).parent
 LAYERS = [
     "errors limits settings units version writing",
     "compiler",
@@ -26,12 +26,7 @@ LAYERS = [
     "__init__ __main__",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
-TREES = {
-    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
-        ".__init__"
-    ): ast.parse(path.read_bytes())
-    for path in PACKAGE.rglob("*.py")
-}
+TREES = modules()
 
 
 def imports(tree):

@@ -16,7 +16,7 @@ from types import FrameType
 from typing import Any, TextIO
 
 from jbeam.compiler import cache
-from jbeam.errors import InputError, JbeamWarning, printable
+from jbeam.errors import InputError, JbeamWarning, first_line, is_out_of_memory, printable
 
 _DONE, _FAILED, _BAD_INPUT = 0, 1, 2
 _OBJECTS_A_COLLECTION = 200_000
@@ -49,9 +49,6 @@ def run(arguments: Sequence[str] | None) -> int:
 def _quick_start() -> Iterator[None]:
     gc.set_threshold(_OBJECTS_A_COLLECTION)  # Imports make many objects, and little garbage.
     cache.use_compilation_cache()
-    if not any(argument.startswith("--scheduler") for argument in sys.argv):
-        # xarray would import Dask, for half a second, only to see that no array is Dask's.
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     yield
     gc.freeze()  # Or Python would search every object for garbage as it exits.
 
@@ -69,9 +66,9 @@ def _dispatch(arguments: Sequence[str] | None) -> int:
 def _explain(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+    if is_out_of_memory(error):
         return "Out of memory. Shorten the run or use a smaller model."
-    text = str(error).strip().partition("\n")[0]
+    text = first_line(error)
     if isinstance(error, OSError):
         return "The disk is full. Free some space." if error.errno == errno.ENOSPC else text
     return f"{type(error).__name__}: {text} (set JBEAM_DEBUG=1 for the traceback)"

@@ -1,7 +1,7 @@
 """The folder that keeps compiled programs between commands. This module never imports JAX.
 
-It holds JAX's own entries, which save compiling, and those of `programs.py`, which also save
-tracing. Either kind is dropped and made again if it is damaged.
+It holds JAX's own entries, which save compiling, those of `programs.py`, which also save tracing,
+and the outcome of a new JAX's trial. Each is dropped and made again if it is damaged.
 """
 
 import contextlib
@@ -30,16 +30,25 @@ def use_compilation_cache() -> None:
     global source
     # Most of jbeam's programs compile in about JAX's default threshold of one second.
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder.
-        if _VARIABLE not in os.environ:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jbeam"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ[_VARIABLE] = str(folder)
-                _drop_oldest(folder, "*-cache")
+    with contextlib.suppress(OSError):
+        if _VARIABLE not in os.environ and os.access(folder := own_folder(), os.W_OK):
+            os.environ[_VARIABLE] = str(folder)
+            _drop_oldest(folder, "*-cache")
         if chosen := _folder():
             source = _source_digest()
             _drop_oldest(chosen, "jbeam-*")
+
+
+def own_folder() -> Path:
+    """The folder that the user chose, or else jbeam's own, which is made if need be."""
+    if chosen := _folder():
+        return chosen
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jbeam"
+    except RuntimeError as error:
+        raise FileNotFoundError("There is no home folder.") from error
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder
 
 
 def read(key: str) -> bytes | None:
@@ -67,10 +76,8 @@ def mend(warning: str) -> str:
     if not (complaint and folder):
         return warning
     with contextlib.suppress(OSError):
-        # JAX names the function but not the entry. Those that fail their checksum are the suspects.
-        entries = list(folder.glob(f"{complaint[2]}-*-cache"))
-        broken = [path for path in entries if not _unpacks(path)]
-        for path in broken or (entries if complaint[1] == "reading" else ()):
+        # JAX names the function but not the entry, and the entries' format is its own affair.
+        for path in list(folder.glob(f"{complaint[2]}-*-cache")):
             path.unlink(missing_ok=True)
     if complaint[1] == "reading":
         return f"A damaged program in {folder} was dropped, and is compiled again."
@@ -83,13 +90,6 @@ def mend(warning: str) -> str:
 def _folder() -> Path | None:
     name = os.environ.get(_VARIABLE, "")
     return Path(name) if name and "://" not in name else None
-
-
-def _unpacks(path: Path) -> bool:
-    try:
-        return bool(zlib.decompress(path.read_bytes()))
-    except (OSError, zlib.error):
-        return False
 
 
 def _source_digest() -> str | None:

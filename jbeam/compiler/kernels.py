@@ -1,33 +1,59 @@
 """Rewrites a traced program so that XLA compiles each of its loops as one CPU kernel.
 
 XLA otherwise pays a fixed cost for every operation in every pass of a loop. The rewrite comes
-after `grad` and `vmap`, so their loops gain too. It needs the compiler options in `xla.py`.
+after `grad` and `vmap`, so their loops gain too. It needs the compiler options in `support.py`.
+
+This module rests on JAX's internals. Import it only where its failure has a fallback.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence, Set
+from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, find_top_trace
 from jax.interpreters.partial_eval import dce_jaxpr
 
-_UNSUPPORTED = ("callback", "debug_", "scatter", "sort", "fft", "custom_linear_solve", "ffi_call")
-_LAPACK = ("lu", "cholesky", "eig", "eigh", "svd", "qr", "geqrf", "triangular_solve")
-_LARGE_SIDE = 24  # A product of matrices this large belongs to XLA's own library.
+from jbeam.compiler.operations import KNOWN_TYPES, LARGE_SIDE
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def evaluate(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
-    """Stage out the program, with its loops in kernels."""
+def is_outermost() -> bool:
+    """Whether no transformation is under way. Only the outermost `jit` can set compiler options."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
+def rewritten(function: Callable[P, T], allowed: Set[str]) -> Callable[P, T]:
+    """`function`, with a kernel for each loop that uses only the `allowed` operations."""
+
+    @functools.wraps(function)
+    def with_kernels(*args: P.args, **kwargs: P.kwargs) -> T:
+        traced, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args, **kwargs))()
+        arrays = _evaluate(allowed, traced)
+        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), static)
+
+    return with_kernels
+
+
+def operations_in(traced: ClosedJaxpr) -> set[str]:
+    """The names of all operations in a traced program, at any depth."""
+    return {equation.primitive.name for equation in _all_equations(traced.eqns)}
+
+
+def _evaluate(allowed: Set[str], traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    """Stage out the program, as one kernel if all of it fits, and otherwise loop by loop."""
     jaxpr, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
-    if _has_loop(jaxpr.eqns) and _fits(jaxpr.eqns):
+    if _has_loop(jaxpr.eqns) and _fits(jaxpr.eqns, allowed):
         whole = functools.partial(_interpret, jaxpr, _bind)
         return _kernel(whole, [*traced.consts, *arguments])
-    return _interpret(jaxpr, _rewrite, *traced.consts, *arguments)
+    return _interpret(jaxpr, functools.partial(_rewrite, allowed), *traced.consts, *arguments)
 
 
 def _interpret(jaxpr: Jaxpr, apply: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
@@ -48,16 +74,16 @@ def _bind(equation: JaxprEqn, *inputs: Any) -> list[Any]:
     return outputs if primitive.multiple_results else [outputs]
 
 
-def _rewrite(equation: JaxprEqn, *inputs: Any) -> list[Any]:
+def _rewrite(allowed: Set[str], equation: JaxprEqn, *inputs: Any) -> list[Any]:
     if not _has_loop([equation]):
         return _bind(equation, *inputs)
-    if _fits([equation]):
+    if _fits([equation], allowed):
         return _kernel(functools.partial(_bind, equation), inputs)
 
     def inside(part: Any) -> Any:
         if not isinstance(part, ClosedJaxpr) or not _has_loop(part.eqns):
             return part
-        return jax.make_jaxpr(functools.partial(evaluate, part))(*part.in_avals)
+        return jax.make_jaxpr(functools.partial(_evaluate, allowed, part))(*part.in_avals)
 
     params = equation.params | {
         name: jax.tree.map(inside, equation.params[name])
@@ -96,16 +122,26 @@ def _has_loop(equations: Sequence[JaxprEqn]) -> bool:
     return any(equation.primitive.name == "scan" for equation in _all_equations(equations))
 
 
-def _fits(equations: Sequence[JaxprEqn]) -> bool:
-    return not any(map(_needs_library, _all_equations(equations)))
+def _fits(equations: Sequence[JaxprEqn], allowed: Set[str]) -> bool:
+    """Whether one kernel can hold all of these equations."""
+    return all(
+        equation.primitive.name in allowed
+        and _has_known_types(equation)
+        and not _is_large_product(equation)
+        for equation in _all_equations(equations)
+    )
 
 
-def _needs_library(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
-    if name != "dot_general":
-        return name in _LAPACK or any(part in name for part in _UNSUPPORTED)
+def _has_known_types(equation: JaxprEqn) -> bool:
+    variables = [*equation.invars, *equation.outvars]
+    return all(str(getattr(variable.aval, "dtype", None)) in KNOWN_TYPES for variable in variables)
+
+
+def _is_large_product(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "dot_general":
+        return False
     left, right = (operand.aval.shape for operand in equation.invars)  # type: ignore[attr-defined]
     summed, batched = equation.params["dimension_numbers"]
     inner, batch = (math.prod(left[axis] for axis in axes[0]) for axes in (summed, batched))
     outer = (math.prod(shape) // max(inner * batch, 1) for shape in (left, right))
-    return min(inner, *outer) >= _LARGE_SIDE
+    return min(inner, *outer) >= LARGE_SIDE

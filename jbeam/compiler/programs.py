@@ -6,34 +6,24 @@ Only the command stores programs, because no code of a user's runs in its proces
 """
 
 import contextlib
-import functools
 import hashlib
-import importlib.util
 import io
-import math
-import os
 import pickle
 import pkgutil
-import platform
-import re
-import sys
 import threading
 import types
 from collections.abc import Callable, Hashable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
-from jbeam.compiler import cache
+from jbeam.compiler import cache, installation
+from jbeam.compiler.support import Options
 
-_LIBRARIES = "jax jaxlib equinox numpy scipy diffrax optax optimistix lineax".split()  # noqa: SIM905
-_COVERED = {"jbeam", "builtins", "functools", "operator", "_operator", "math", *_LIBRARIES}
-_CPU_LINES = ("model", "flags", "Features", "CPU part")
-_CUSTOM_CALL = re.compile(r'custom_call\s+@"?([\w.$]+)')
+_STANDARD_MODULES = ("builtins", "functools", "operator", "_operator", "math")
+_COVERED = {"jbeam", *_STANDARD_MODULES, *installation.LIBRARIES}
 
 
 class _Slot(NamedTuple):
@@ -56,11 +46,11 @@ def available() -> bool:
     config: Any = jax.config
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     wanted = cache.source is not None and config.jax_enable_compilation_cache
-    return wanted and not debugging and jax.device_count() == 1
+    return wanted and not debugging and jax.device_count("cpu") == 1
 
 
 def stored_jit(
-    function: Callable[..., Any], options: dict[str, Any], origin: Callable[..., Any]
+    function: Callable[..., Any], options: Options, origin: Callable[..., Any]
 ) -> Callable[..., Any]:
     """Like `equinox.filter_jit` with compiler options, for a call outside any transformation.
 
@@ -109,7 +99,7 @@ def _is_slot(leaf: Any) -> bool:
 def _compile(
     key: str | None,
     function: Callable[..., Any],
-    options: dict[str, Any],
+    options: Options,
     structure: Any,
     outline: list[Any],
     arrays: list[Any],
@@ -123,37 +113,36 @@ def _compile(
         described[:] = [_Slot() if _is_slot(leaf) else leaf for leaf in outputs], result
         return traced
 
-    # An executable that came from JAX's own cache serialises without its code. So a program that
-    # is stored here has a name of its own, and is never written there.
+    # A name of its own keeps a stored program apart from what JAX's own cache holds.
     flat.__name__ = f"stored_{function.__name__}" if key else function.__name__
     lowered = jax.jit(flat, compiler_options=options).lower(*arrays)
-    calls = set(_CUSTOM_CALL.findall(lowered.as_text()))
-    # Lowering sets a custom call up. That of LAPACK is the only one that `_load` can make up for.
-    if not key or not all(name.startswith("lapack_") for name in calls):
-        return _Program(lowered.compile(), *described)
-    from jax._src.config import persistent_cache_min_compile_time_secs
+    if key:
+        with contextlib.suppress(Exception):  # What cannot be stored is compiled each time.
+            from jbeam.compiler import executables
 
-    with persistent_cache_min_compile_time_secs(math.inf):
-        program = _Program(lowered.compile(), *described)
-    with contextlib.suppress(Exception):  # What cannot be stored is compiled each time.
-        code, inputs, outputs = serialize_executable.serialize(program.executable)  # type: ignore[arg-type]
+            executable, packed = executables.compile_and_pack(lowered)
+            program = _Program(executable, *described)
+            if packed:
+                _store(key, packed, program)
+            return program
+    return _Program(lowered.compile(), *described)
+
+
+def _store(key: str, packed: bytes, program: _Program) -> None:
+    """Keep the program, unless the static parts of its result would not come back as they are."""
+    with contextlib.suppress(Exception):  # Pickling raises all kinds of error.
         result = pickle.dumps(program.structure.unflatten(program.outputs))
         if _flattened(result) == (program.outputs, program.structure):
-            cache.write(key, pickle.dumps((code, inputs, outputs, result, bool(calls))))
-    return program
+            cache.write(key, pickle.dumps((packed, result)))
 
 
 def _load(key: str) -> _Program | None:
     with contextlib.suppress(Exception):  # An entry that does not load is made again.
         if content := cache.read(key):
-            *serialised, result, needs_lapack = pickle.loads(content)
-            if needs_lapack:
-                from jaxlib.cpu import _lapack
+            from jbeam.compiler import executables
 
-                _lapack.initialize()
-            return _Program(
-                serialize_executable.deserialize_and_load(*serialised), *_flattened(result)
-            )
+            packed, result = pickle.loads(content)
+            return _Program(executables.unpack(packed), *_flattened(result))
     return None
 
 
@@ -167,7 +156,7 @@ def _key(*parts: Any) -> str | None:
     describer = _Describer(file)
     describer.fast = True  # Equal values then give equal bytes, whether or not they are one object.
     try:
-        describer.dump((cache.source, _surroundings(), parts))
+        describer.dump((cache.source, installation.describe(), parts))
     except Exception:
         return None
     return hashlib.sha256(file.getvalue()).hexdigest()
@@ -201,18 +190,3 @@ def _is_importable(function: types.FunctionType) -> bool:
         return pkgutil.resolve_name(f"{function.__module__}:{function.__qualname__}") is function
     except (ValueError, AttributeError, ImportError):
         return False
-
-
-@functools.cache
-def _surroundings() -> list[Any]:
-    """The machine, and each library's place and time of installing, found without importing it."""
-    from numpy._core._multiarray_umath import __cpu_features__
-
-    specs = filter(None, map(importlib.util.find_spec, _LIBRARIES))
-    installed = [(spec.origin, os.stat(spec.origin).st_mtime_ns) for spec in specs if spec.origin]  # noqa: PTH116
-    variables = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "EQX_")))
-    machine = [platform.node(), __cpu_features__]
-    with contextlib.suppress(OSError):  # Where the CPU is known, like machines share programs.
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        machine[0] = str([line for line in lines if line.startswith(_CPU_LINES)] or machine[0])
-    return [sys.version, jax.__version__, machine, installed, variables]

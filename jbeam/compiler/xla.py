@@ -1,73 +1,24 @@
-"""How jbeam's programs are compiled. Only this folder rests on JAX's internals."""
+"""`jbeam.jit`: the fast way to compile where that works, and plain `jit` everywhere else."""
 
 import functools
 import os
-import warnings
+import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jaxlib
 import numpy as np
-from jax.extend.core import find_top_trace
 
-from jbeam.compiler import programs
-from jbeam.errors import JbeamWarning
+from jbeam.compiler import programs, support
+from jbeam.errors import first_line, is_out_of_memory
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The kernels rest on JAX's internals, and a mismatch can abort the process. Add a version only once
-# tests/compiler and tests/loop pass on it.
-TESTED = ("0.10.2", "0.12.1")
-
-_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # A kernel cannot hold these fusions.
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It slows short inner products.
-    "xla_backend_optimization_level": 2,  # Level 3 unrolls short loops instead of vectorising.
-}
-if jax.__version_info__ < (0, 11):  # Later versions have no choice.
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False  # They double the time to compile.
-
-
-def _kernels_wanted() -> bool:
-    """Only the outermost `jit` can set compiler options."""
-    outermost = type(find_top_trace(())).__name__ == "EvalTrace"
-    # A device, a platform's name or None.
-    device: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
-    platform = getattr(device, "platform", device) or jax.default_backend()
-    wanted = outermost and platform == "cpu" and not os.environ.get("JBEAM_PLAIN_XLA")
-    return wanted and _is_tested(jax.__version__, jaxlib.__version__)
-
-
-@functools.cache
-def _is_tested(*versions: str) -> bool:
-    """Cached, so that the notice comes once."""
-    untested = [version for version in versions if version not in TESTED]
-    if untested:
-        warnings.warn(
-            f"jbeam's fast CPU kernels were not tested on JAX {untested[0]}, so the slower path is "
-            f"in use. The results are the same. For full speed, install JAX {' or '.join(TESTED)}. "
-            "JBEAM_PLAIN_XLA=1 hides this notice.",
-            JbeamWarning,
-            stacklevel=4,
-        )
-    return not untested
-
-
-def _float_as_array(value: Any) -> Any:
-    """equinox would take a float for a size, and compile again for each value."""
-    return np.asarray(value) if type(value) is float else value
-
-
-class _Unsupported(Exception):
-    """This version of JAX does not allow the rewrite."""
-
 
 def jit(function: Callable[P, T]) -> Callable[P, T]:
-    """Like `equinox.filter_jit`, but several times faster for rollouts on a CPU.
+    """Like `equinox.filter_jit`, but up to several times faster for rollouts on a CPU.
 
     Use it as the outermost transformation. Inside another one it changes nothing.
 
@@ -78,20 +29,7 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
     Returns:
         The compiled function.
     """
-
-    @functools.wraps(function)
-    def with_kernels(*args: P.args, **kwargs: P.kwargs) -> Any:
-        traced, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args, **kwargs))()
-        try:
-            from jbeam.compiler import kernels
-
-            arrays = kernels.evaluate(traced)
-        except Exception as error:
-            raise _Unsupported from error
-        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), arrays), static)
-
-    fast = eqx.filter_jit(with_kernels, compiler_options=_OPTIONS)  # type: ignore[call-overload]
-    stored = programs.stored_jit(with_kernels, _OPTIONS, function)
+    fast_path = _FastPath(function)
     plain = eqx.filter_jit(function)
     refused = False
 
@@ -100,21 +38,57 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
         nonlocal refused
         args = tuple(map(_float_as_array, args))  # type: ignore[assignment]
         kwargs = {name: _float_as_array(x) for name, x in kwargs.items()}  # type: ignore[assignment]
-        if refused or not _kernels_wanted():
-            return plain(*args, **kwargs)
-        try:
-            return (stored if programs.available() else fast)(*args, **kwargs)
-        except (_Unsupported, jax.errors.JaxRuntimeError) as error:
-            if "RESOURCE_EXHAUSTED" in str(error):
-                raise
-            result = plain(*args, **kwargs)  # A real fault recurs here.
-            refused, reason = True, str(error.__cause__ or error).partition("\n")[0]
-        warnings.warn(
-            f"JAX {jax.__version__} refuses jbeam's fast CPU kernels, so runs may be several "
-            f"times slower. The results are the same. The reason: {reason}",
-            JbeamWarning,
-            stacklevel=2,
-        )
+        reason = None
+        if not refused and _kernels_wanted():
+            try:
+                if fast := fast_path.for_this_call():
+                    return fast(*args, **kwargs)
+            except Exception as error:  # A library that has moved on may raise anything.
+                if is_out_of_memory(error):
+                    raise
+                reason = first_line(error)
+        result = plain(*args, **kwargs)  # A fault of the function's own recurs here.
+        if reason is not None:
+            refused = True
+            support.warn_of_slow_path(reason)
         return result
 
     return compiled
+
+
+class _FastPath(Generic[P, T]):
+    """A function with its loops in kernels. Nothing private is imported before its first call."""
+
+    def __init__(self, function: Callable[P, T]) -> None:
+        self._function = function
+        self._in_memory: Callable[P, T] | None = None
+        self._stored: Callable[P, T] | None = None
+        self._lock = threading.Lock()
+
+    def for_this_call(self) -> Callable[P, T] | None:
+        """The compiled function, or None inside another transformation."""
+        from jbeam.compiler import kernels
+
+        if not kernels.is_outermost():
+            return None
+        supported = support.current()
+        with self._lock:  # Threads that call at once must share one compilation.
+            if self._in_memory is None:
+                rewritten = kernels.rewritten(self._function, frozenset(supported.operations))
+                self._stored = programs.stored_jit(rewritten, supported.options, self._function)
+                self._in_memory = eqx.filter_jit(rewritten, compiler_options=supported.options)  # type: ignore[call-overload]
+        return self._stored if supported.stores and programs.available() else self._in_memory
+
+
+def _kernels_wanted() -> bool:
+    # JAX gives a device, a platform's name or None.
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    if platform != "cpu" or os.environ.get("JBEAM_PLAIN_XLA"):
+        return False
+    return not support.current().refusal
+
+
+def _float_as_array(value: Any) -> Any:
+    """equinox would take a float for a size, and compile again for each value."""
+    return np.asarray(value) if type(value) is float else value

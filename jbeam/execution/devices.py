@@ -18,7 +18,7 @@ from jax import lax
 
 from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
-from jbeam.errors import InputError, suggestion
+from jbeam.errors import InputError, is_out_of_memory, suggestion
 
 DEVICES = ("auto", "cpu", "gpu")
 WIDEST = 2**14  # runs under one `vmap`
@@ -186,8 +186,8 @@ def _on_gpu(function: Any, shared: Any, run_bytes: int, device: Any, rows: Any) 
         try:
             parts.append(_padded(lambda rows, _: at_once(function, shared, rows), part, width))
             first += width
-        except (RuntimeError, ValueError) as error:  # JAX raises either, by where it happens.
-            if "RESOURCE_EXHAUSTED" not in str(error):
+        except (RuntimeError, ValueError) as error:
+            if not is_out_of_memory(error):
                 raise
             if width == 1:
                 raise InputError(

@@ -4,6 +4,7 @@ import functools
 import os
 import zlib
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,11 @@ import numpy as np
 import pytest
 
 import jbeam
-from jbeam.compiler import cache, programs, xla
+from jbeam.compiler import cache, programs
 from jbeam.loop.rollouts import Level
 from tests.command import python
+from tests.libraries import private_imports, withdraw
 
-pytestmark = pytest.mark.skipif(jax.__version__ not in xla.TESTED, reason="stores nothing")
 FOLDER = Path("cache")
 
 
@@ -57,6 +58,22 @@ def test_any_other_size_type_static_value_or_setting_is_traced(traced):
     with jax.default_matmul_precision("highest"):
         anew(scaled)(x, 1)
     assert len(traced) == len(calls) + 1 == len(list(FOLDER.iterdir()))
+
+
+def test_a_program_is_loaded_on_the_cpu_where_the_default_backend_is_a_gpu(traced, monkeypatch):
+    anew(scaled)(np.ones(2, np.float32), 3)
+    devices, gpu = jax.devices, Mock(platform="gpu")
+    monkeypatch.setattr(jax, "devices", lambda backend=None: devices(backend) if backend else [gpu])
+    result = anew(scaled)(np.float32([1, 2]), 3)
+    assert (result["level"].peak.tolist(), traced, gpu.mock_calls) == ([3, 6], [3], [])
+
+
+@pytest.mark.parametrize("module", private_imports("jbeam.compiler.executables"))
+def test_without_a_private_module_a_program_is_compiled_each_time(module, traced, monkeypatch):
+    anew(scaled)(np.ones(2), 3)
+    withdraw(module, monkeypatch)
+    assert [anew(scaled)(np.ones(2), factor)["level"].peak[0] for factor in (3, 4)] == [3, 4]
+    assert (traced, len(list(FOLDER.iterdir()))) == ([3, 3, 4], 1)
 
 
 def closure(value):
@@ -113,6 +130,7 @@ def test_a_damaged_program_is_made_again(damage, traced):
     assert len(traced) == 2
 
 
+@pytest.mark.slow
 def test_a_later_process_loads_lapack_and_mends_jaxs_own_entries(monkeypatch):
     script = """
 import sys
@@ -131,9 +149,10 @@ sys.exit(main())
     monkeypatch.setitem(os.environ, "JAX_COMPILATION_CACHE_DIR", str(FOLDER))
     monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
     assert python(script) == (0, "[1. 2.] 0.0\n", "")
-    (own,), (jaxs,) = FOLDER.glob("jbeam-*"), FOLDER.glob("jit_sin*")
+    (own,), (jaxs,) = FOLDER.glob("jbeam-*-cache"), FOLDER.glob("jit_sin*")
     jaxs.write_bytes(jaxs.read_bytes()[:100])
     written = own.stat().st_mtime_ns
     status, out, err = python(script)
     assert (status, out, "damaged" in err) == (0, "[1. 2.] 0.0\n", True)
-    assert (own.stat().st_mtime_ns, cache._unpacks(jaxs)) == (written, True)
+    assert own.stat().st_mtime_ns == written
+    assert python(script) == (0, "[1. 2.] 0.0\n", "")

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import jbeam
-from jbeam.compiler import kernels, xla
+from jbeam.compiler import examples, kernels, support
+from jbeam.compiler.operations import KNOWN_OPERATIONS
 from jbeam.loop.loop import sampled_plant
 from jbeam.studies.traces import judge
+from tests.libraries import private_imports, withdraw
 from tests.small_beam import SMALL, assert_close, summary, trace
 
 
@@ -24,43 +26,117 @@ def halved(x):
     return jax.lax.scan(lambda x, _: (x / 2, None), x, length=3)[0]
 
 
-@pytest.mark.skipif(
-    jax.default_backend() != "cpu" or jax.__version__ not in xla.TESTED,
-    reason="kernels are for CPUs, and for tested versions of JAX",
+@pytest.fixture
+def in_kernels(monkeypatch):
+    """The names of the operations that have gone into kernels."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("Kernels are for CPUs.")
+    monkeypatch.delenv("JBEAM_PLAIN_XLA", raising=False)
+    names, kernel = set(), kernels._kernel
+
+    def noting(function, inputs):
+        names.update(kernels.operations_in(jax.make_jaxpr(function)(*inputs)))
+        return kernel(function, inputs)
+
+    monkeypatch.setattr(kernels, "_kernel", noting)
+    return names
+
+
+def test_this_jax_compiles_a_run_as_a_kernel(in_kernels):
+    loop = SMALL.build()
+    plant = sampled_plant(loop)
+    in_kernels.clear()
+    # A new function, because one that was compiled in an earlier test would not be traced.
+    run = jbeam.jit(lambda *args: judge(*args))(loop, plant)
+    assert kernels.operations_in(jax.make_jaxpr(halved)(1.0)) <= in_kernels
+    assert run.loss == pytest.approx(summary().loss)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {},
+        {"sensor.noise": 1e-6, "sensor.delay": 2, "sensor.anti_alias_cutoff": 150.0},
+        {"target.kind": "matched", "actuator.ramp": 0.1, "solver.precision": "float32"},
+        {"controller": {"kind": "fxlms", "start": 0.1, "order": 4}},
+    ],
+    ids=["plain", "sensor", "matched", "fxlms"],
 )
-class TestKernels:
-    @pytest.fixture(autouse=True)
-    def _wanted(self, monkeypatch):
-        monkeypatch.delenv("JBEAM_PLAIN_XLA", raising=False)
+def test_a_run_and_its_gradient_hold_nothing_that_keeps_their_loops_out_of_a_kernel(values):
+    loop = SMALL.set(values).build()
+    plant = jax.eval_shape(sampled_plant, loop)
 
-    @pytest.mark.filterwarnings("error::jbeam.JbeamWarning")
-    def test_this_jax_compiles_a_run_as_a_kernel(self, monkeypatch):
-        kernel, made, loop = kernels._kernel, [], SMALL.build()
-        monkeypatch.setattr(kernels, "_kernel", lambda *args: made.append(1) or kernel(*args))
-        # A new function, because one that was refused in an earlier test would stay silent.
-        run = jbeam.jit(lambda *args: judge(*args))(loop, sampled_plant(loop))
-        assert made
-        assert run.loss == pytest.approx(summary().loss)
+    def loss(gain, plant):
+        return judge(loop.set({"filter.gain": gain}), plant).loss
 
-    @pytest.mark.parametrize("refused", ["options", "rewrite"])
-    def test_a_refusal_warns_once_and_gives_the_same_result(self, refused, monkeypatch):
-        if refused == "options":
-            monkeypatch.setitem(xla._OPTIONS, "xla_cpu_no_such_option", True)
-        else:
-            monkeypatch.delattr(kernels, "dce_jaxpr")
-        compiled = jbeam.jit(halved)
-        with pytest.warns(jbeam.JbeamWarning, match="refuses jbeam's fast CPU kernels") as caught:
-            assert [compiled(8.0), compiled(x=16.0)] == [1.0, 2.0]
-        assert len(caught) == 1
-
-    def test_an_untested_jax_gets_a_notice_and_no_kernel(self, monkeypatch):
-        monkeypatch.setattr(jax, "__version__", "0.99.0")
-        monkeypatch.setattr(kernels, "evaluate", lambda *_: pytest.fail("A kernel was made."))
-        with pytest.warns(jbeam.JbeamWarning, match="not tested on JAX 0.99.0") as caught:
-            assert [jbeam.jit(halved)(8.0), jbeam.jit(halved)(16.0)] == [1.0, 2.0]
-        assert len(caught) == 1
+    traced = jax.make_jaxpr(jax.value_and_grad(loss))(500.0, plant)
+    loops = [item for item in kernels._all_equations(traced.eqns) if item.primitive.name == "scan"]
+    assert loops
+    assert kernels._fits(loops, set(support.current().operations))
 
 
+@pytest.mark.slow
+def test_every_known_operation_runs_in_a_kernel_in_float32_too(in_kernels):
+    rows = np.random.default_rng(1).uniform(0.05, 0.95, (2, 5)).astype(np.float32)
+    with jax.enable_x64(False):
+        fast = jbeam.jit(examples.wholly_in_a_kernel)(rows)
+        for actual, expected in zip(fast, jax.jit(examples.wholly_in_a_kernel)(rows), strict=True):
+            np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=1e-5)
+        np.testing.assert_allclose(jbeam.jit(examples.partly_in_kernels)(rows), np.exp(-rows), 1e-5)
+    if jax.__version__ in support.TESTED:
+        traced = jax.make_jaxpr(examples.wholly_in_a_kernel)(rows)
+        assert kernels.operations_in(traced) - KNOWN_OPERATIONS == set()
+        # Each of these is in only one of the tested versions.
+        of_one_version = {"closed_call", "eval_jaxpr", "log2", "one_minus_square", "polynomial"}
+        assert KNOWN_OPERATIONS - in_kernels <= of_one_version
+
+
+def test_an_operation_or_a_type_that_is_not_known_stays_out_of_kernels(in_kernels, capfd):
+    def largest(x):
+        return jax.lax.scan(lambda x, _: (x + jax.lax.top_k(x, 1)[0], None), x, length=2)[0]
+
+    assert jbeam.jit(largest)(np.array([1.0, 2.0])).tolist() == [7, 8]
+    assert jbeam.jit(halved)(np.float16(8)) == 1
+    assert (in_kernels, capfd.readouterr().err) == (set(), "")
+
+
+def assert_falls_back():
+    compiled = jbeam.jit(halved)
+    with pytest.warns(jbeam.JbeamWarning, match="fast CPU kernels do not run") as caught:
+        assert [compiled(8.0), compiled(x=16.0)] == [1.0, 2.0]
+    assert len(caught) == 1
+
+
+@pytest.mark.usefixtures("in_kernels")
+class TestFallbacks:
+    """Each warns once, and gives the same result."""
+
+    @pytest.mark.parametrize("module", private_imports("jbeam.compiler.kernels"))
+    def test_a_private_module_is_gone(self, module, monkeypatch):
+        support.current()
+        withdraw(module, monkeypatch)
+        assert_falls_back()
+
+    @pytest.mark.parametrize("name", ["find_top_trace", "dce_jaxpr", "set_xla_metadata"])
+    def test_a_private_function_has_changed(self, name, monkeypatch):
+        monkeypatch.setattr(kernels, name, lambda: None)
+        assert_falls_back()
+
+    def test_an_option_is_refused(self, monkeypatch):
+        monkeypatch.setitem(support.current().options, "xla_cpu_no_such_option", True)
+        assert_falls_back()
+
+
+def test_a_fault_of_the_functions_own_is_raised_as_it_is_and_costs_no_kernel(in_kernels):
+    compiled = jbeam.jit(lambda x, steps: halved(x) * (1 // steps))
+    with pytest.raises(ZeroDivisionError) as caught:
+        compiled(8.0, 0)
+    assert caught.value.__context__ is None
+    assert compiled(8.0, 1) == 1
+    assert "scan" in in_kernels
+
+
+@pytest.mark.slow
 def test_a_rollout_runs_inside_a_users_own_loop():
     loop = SMALL.build()
 
