@@ -18,6 +18,7 @@ import scipy.io
 import scipy.sparse
 
 from jbeam import limits
+from jbeam.errors import InputError, import_extra
 from jbeam.readers.text import open_file
 from jbeam.readers.variables import Variable, Variables
 
@@ -173,7 +174,13 @@ def _add_loaded(variables: Variables, name: str, value: Any) -> None:
 
 
 def _add_version_73(variables: Variables) -> None:
-    import h5py
+    try:
+        h5py = import_extra("h5py", "hdf5")
+    except InputError as error:
+        raise InputError(
+            f"{variables.path}: this is a MAT file of version 7.3. Save it in MATLAB with -v7, "
+            f"which jbeam reads by itself. {error}"
+        ) from None
 
     def add(name: str, node: Any) -> None:
         if name.startswith("#"):

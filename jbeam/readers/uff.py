@@ -13,6 +13,7 @@ from jbeam.readers.text import open_file, read_start
 
 _START = re.compile(rb"(?:\xef\xbb\xbf)?\s* {4}-1 *[\r\n]+ {1,5}\d+(?:b| *[\r\n])")
 _DELIMITER = re.compile(rb" {4}-1 *[\r\n]+ {4}58")
+_FUNCTION_DATASET = 58
 _HEADER_LINES = 13
 _GENERAL, _TIME_RESPONSE, _FREQUENCY_RESPONSE = 0, 1, 4
 
@@ -34,8 +35,6 @@ def is_uff(path: Path) -> bool:
 
 def read_uff(path: Path) -> list[Function]:
     """The time responses and frequency responses. Spectra and coherences are passed over."""
-    import pyuff
-
     with open_file(path) as file, tempfile.TemporaryDirectory() as folder:
         content = file.read(limits.MAX_TEXT_BYTES + 1)
         if len(content) > limits.MAX_TEXT_BYTES:
@@ -47,8 +46,7 @@ def read_uff(path: Path) -> list[Function]:
         # pyuff reads only from a plain file, and takes it as UTF-8.
         plain = Path(folder, "plain.uff")
         plain.write_bytes(_headers_as_utf8(content.rstrip(b"\x1a\0 \r\n") + b"\n"))
-        opened = pyuff.UFF(str(plain))
-        sets = [opened.read_sets(int(n)) for n in np.flatnonzero(opened.get_set_types() == 58)]
+        sets = _function_datasets(plain)
         kinds = (_GENERAL, _TIME_RESPONSE, _FREQUENCY_RESPONSE)
         functions = [_function(one) for one in sets if one["func_type"] in kinds]
     if not functions:
@@ -57,6 +55,17 @@ def read_uff(path: Path) -> list[Function]:
             "dataset 58."
         )
     return functions
+
+
+def _function_datasets(path: Path) -> list[dict[str, Any]]:
+    import pyuff
+
+    opened = pyuff.UFF(str(path))
+    if hasattr(opened, "read_datasets"):
+        types, read = opened.get_dataset_types(), opened.read_datasets
+    else:  # Older Pythons are offered only a pyuff from before these names.
+        types, read = opened.get_set_types(), opened.read_sets
+    return [read(int(index)) for index in np.flatnonzero(types == _FUNCTION_DATASET)]
 
 
 def _headers_as_utf8(content: bytes) -> bytes:

@@ -13,11 +13,12 @@ import numpy as np
 import xarray as xr
 
 from jbeam.errors import InputError, printable
-from jbeam.readers.text import read_start
-from jbeam.readers.variables import blaming_the_file
+from jbeam.readers.text import open_file, read_start
 from jbeam.version import FORMAT_VERSION, VERSION
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ORDER = "variable_order"
+"""A file that is built in memory sorts its variables by name, so this attribute lists them."""
 _ROWS_AT_ONCE = 1000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -30,27 +31,33 @@ def netcdf_bytes(dataset: xr.Dataset) -> memoryview:
             encoding[name] = {"fletcher32": True}  # A checksum, so that damage shows on reading.
         elif variable.ndim and name in ("status", "reason"):
             encoding[name] = {"dtype": "S1", "fletcher32": True}  # A fifth of strings' size.
-    file = io.BytesIO()
-    dataset.drop_encoding().to_netcdf(file, engine="h5netcdf", encoding=encoding)  # type: ignore
-    return file.getbuffer()
+    ordered = dataset.assign_attrs({_ORDER: json.dumps(list(dataset.variables))})
+    return ordered.drop_encoding().to_netcdf(engine="netcdf4", encoding=encoding)
 
 
 def read_netcdf(path: Path) -> xr.Dataset:
     """A stored result's dataset, wholly in memory."""
     if read_start(path, len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
         raise InputError(f"{path}: this is no netCDF-4 file. Name a result's folder.")
-    with (
-        blaming_the_file(path),
-        xr.open_dataset(
-            path, engine="h5netcdf", decode_times=False, decode_timedelta=False
-        ) as stored,
-    ):
-        _check_version(path, stored.attrs)
-        dataset = stored.load()
+    # netCDF is given the bytes, because it takes some paths for addresses and cannot spell others.
+    with open_file(path) as file:
+        content = file.read()
+        with xr.open_dataset(
+            content, engine="netcdf4", decode_times=False, decode_timedelta=False
+        ) as stored:
+            _check_version(path, stored.attrs)
+            dataset = _in_written_order(stored.load())
     for name, variable in dataset.data_vars.items():
         if variable.dtype == object:
             dataset[name] = variable.astype(str)
     return dataset
+
+
+def _in_written_order(dataset: xr.Dataset) -> xr.Dataset:
+    """A user may have added or dropped variables since. Those that are not listed come last."""
+    written = json.loads(dataset.attrs.pop(_ORDER, "[]"))
+    listed = [name for name in written if name in dataset.variables]
+    return dataset[list(dict.fromkeys([*listed, *dataset.variables]))]
 
 
 def _check_version(path: Path, attributes: Mapping[Any, Any]) -> None:

@@ -31,7 +31,7 @@ from jbeam.settings import Setting
 
 Amplitude = Annotated[Positive, PHYSICAL, About("In the plant's disturbance unit.")]
 Column = Annotated[
-    str | Count | None, About("The recording's column, channel or variable, if it has several.")
+    Count | str | None, About("The recording's column, channel or variable, if it has several.")
 ]
 RecordingSampleTime = Annotated[
     Positive | None, About("The recording's sample time, if the file does not give it.", "s")

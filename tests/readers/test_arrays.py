@@ -3,9 +3,9 @@ import gzip
 import lzma
 import os
 import struct
+import sys
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas
 import pytest
@@ -27,6 +27,7 @@ def read_array(path, name=None):
 
 def save_version_73(path, variables):
     """Write the HDF5 layout of MATLAB's `save -v7.3`."""
+    h5py = pytest.importorskip("h5py")
 
     def add(group, name, value):
         if isinstance(value, dict):
@@ -187,6 +188,14 @@ def test_damage_that_would_crash_scipy_is_refused(tmp_path, offset, byte):
     path.write_bytes(content)
     with pytest.raises(InputError, match="corrupt"):
         read_array(path, "A")
+
+
+def test_without_h5py_version_73_names_both_remedies(tmp_path, monkeypatch):
+    path = tmp_path / "model.mat"
+    path.write_bytes((b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM").ljust(512, b"\0"))
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(InputError, match=r"model\.mat.*with -v7.*\.\[hdf5\]"):
+        read_array(path)
 
 
 def save_object_version_5(path):

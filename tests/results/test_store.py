@@ -77,6 +77,24 @@ def stored(**attributes):
     return bytes(formats.netcdf_bytes(xr.Dataset({"x": ("run", VALUES)}, attrs=attributes)))
 
 
+@pytest.mark.parametrize("name", ["result.nc", "µ #mode=bytes.nc", os.fsdecode(b"caf\xe9.nc")])
+def test_a_dataset_comes_back_whole_and_in_its_order_under_any_name(name):
+    variables = {
+        "z": (("run", "point"), VALUES.reshape(-1, 2), {"units": "µm"}),
+        "status": ("point", ["settled", ""]),
+        "text": ("point", ["", "a\nµ\x1b"]),
+        "flag": ("point", [True, False]),
+        "empty": ("none", np.zeros(0)),
+        "alone": ((), np.nan),
+    }
+    attributes = {"format_version": 1, "scenario": "µ" * 100_000, "blank": "", "seed": 2**63 - 1}
+    dataset = xr.Dataset(variables, {"point": ["tip", "base"]}, attributes)
+    Path(name).write_bytes(formats.netcdf_bytes(dataset))
+    again = formats.read_netcdf(Path(name))
+    xr.testing.assert_identical(again, dataset)
+    assert list(again.variables) == list(dataset.variables)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -84,7 +102,7 @@ def stored(**attributes):
         (stored, "jbeam did not write"),
         (lambda: stored(format_version=2), "Upgrade jbeam"),
         (lambda: stored(format_version=1, study="dream"), "knows no study"),
-        (lambda: stored(format_version=1)[:-500], "corrupt"),
+        (lambda: stored(format_version=1)[:8000], "corrupt"),
         (lambda: stored(format_version=1).replace(VALUES[9].tobytes(), bytes(8)), "corrupt"),
     ],
 )

@@ -17,6 +17,7 @@ from experiments.identification import public, rigs
 from jbeam import limits
 from jbeam.models.fitting.modal import Modal
 from jbeam.studies.identification.doubts import weak_modes_note
+from tests.readers.test_uff import write_uff
 
 RATE, HERTZ, DAMPING, DELAY, COUNT = 500.0, (17.0, 52.0, 131.0), 0.02, 3, 4000
 PATH, OTHER_PATH = rigs.modal_paths(HERTZ, DAMPING, RATE, DELAY, 0)
@@ -95,17 +96,7 @@ def test_python_controls_response_data_gives_the_rig():
 def test_each_format_gives_the_rig(suffix):
     data, name = record(), f"record.{suffix}"
     if suffix == "uff":
-        import pyuff
-
-        place = {"rsp_dir": 1, "ref_dir": 1, "ref_node": 1, "abscissa_spacing": 1, "func_type": 1}
-        axes = ("abscissa", "ordinate", "orddenom")
-        place |= {f"{axis}_spec_data_type": 17 * (axis == "abscissa") for axis in axes}
-        sets = [
-            {"type": 58, "binary": 0, "id1": key, "data": data[key], "x": TIME, "rsp_node": node}
-            | place
-            for node, key in enumerate("uy", 1)
-        ]
-        pyuff.UFF(name).write_sets(sets, "add")
+        write_uff(name, TIME, {key: data[key] for key in "uy"})
     elif suffix == "xlsx":
         pd.DataFrame(data).to_excel(name, index=False)
     else:
@@ -191,6 +182,7 @@ def test_an_excitation_keeps_to_its_limit_and_its_band(kind):
     assert power[(hertz > 19) & (hertz < 101)].sum() > 0.99 * power.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("JBEAM_PUBLIC_RECORDS" not in os.environ, reason="needs the public records")
 @pytest.mark.parametrize("name", public.RECORDS)
 def test_a_public_record_is_fitted_as_well_as_by_others(name):
