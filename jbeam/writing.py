@@ -161,7 +161,7 @@ def _earlier_files(folder: Path) -> Iterator[str]:
 
 
 def _unlisted_files(folder: Path, metadata: Mapping[str, Any]) -> dict[str, None]:
-    """jbeam 0.2.0 kept no list. A tuning wrote a scenario for each run, just before its data."""
+    """jbeam 0.1.0 kept no list. A tuning wrote a scenario for each run, just before its data."""
     if metadata["study"] != "tune":
         return {}
     with (folder / RUNS).open(newline="", encoding="utf-8") as file:
