@@ -114,7 +114,9 @@ def test_ctrl_c_in_a_garbage_collection_callback_is_not_lost(monkeypatch, keyboa
         gc.collect()
         for _ in range(3000):
             time.sleep(0.01)
+        pytest.fail("Ctrl-C was lost.")
 
+    gc.collect()  # What earlier tests left would run its own finalisers in the middle of this one.
     monkeypatch.setattr("jbeam.scenario.loading.load", work)
     status, _, err = command("show", "displacement")
     assert (status, err.strip()) == (130, "Interrupted.")

@@ -46,7 +46,12 @@ SCENARIOS = {
             "target": {"kind": "matched", "decay": 0.97},
             "virtual_sensor.coefficients": "auto",
             "actuator.ramp": 20 * DT,
-            "controller": {"forgetting": 0.995, "leakage": 0.3, "initial_covariance": 0.01},
+            "controller": {
+                "forgetting": 0.995,
+                "leakage": 0.3,
+                "initial_covariance": 0.01,
+                "control_weight": 100.0,  # With less, the leakage keeps it from settling.
+            },
         }
     ),
     "coefficients": CALM.set(

@@ -13,10 +13,15 @@ pytestmark = needs_cc
 PRECISIONS = ["float64", "float32"]
 BAD_INPUT, OVERFLOW = 1, 2  # the header's flags
 SAMPLES = np.arange(1600)
+CLOSED_LOOPS = [
+    pytest.param(case, marks=pytest.mark.slow) if case == "coefficients" else case
+    for case in SCENARIOS
+    if case != "static"
+]
 
 
 @pytest.mark.parametrize(("precision", "decibels"), [("float64", 1e-6), ("float32", 0.01)])
-@pytest.mark.parametrize("case", [case for case in SCENARIOS if case != "static"])
+@pytest.mark.parametrize("case", CLOSED_LOOPS)
 def test_it_attenuates_as_the_simulator_does(case, precision, decibels):
     simulated = exported(case, precision)[0].runs[0]["attenuation_db"]
     assert simulated > 0.2
@@ -45,8 +50,7 @@ def test_bad_measurements_are_flagged_and_leave_no_mark(case, precision):
     # A short gap is bridged, and a long one switches the command off.
     assert hit.commands[[200, 301, 503]].all()
     assert not hit.commands[504:560].any()
-    span = 600 if case == "matched" else 200  # With its leakage, that one wanders by a fifth.
-    assert hit.peak[-200:].max() < 1.05 * clean.peak[-span:].max()
+    assert hit.peak[-200:].max() < 1.05 * clean.peak[-200:].max()
 
 
 def test_a_feedback_controller_ignores_a_bad_disturbance():
@@ -90,6 +94,7 @@ def test_adaptation_can_be_frozen_and_reset(case, probe):
     assert set(coefficient[200:300]) == {initial} != {coefficient[-1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["resonant", "matched"], ids=["remembering", "forgetting"])
 def test_an_hour_in_float32_keeps_the_covariance_and_the_attenuation(case):
     # U D U' is positive definite if each entry of D is positive; the probe takes them in turn.
@@ -101,6 +106,7 @@ def test_an_hour_in_float32_keeps_the_covariance_and_the_attenuation(case):
     assert long.peak[-400:].max() < 1.01 * run(case, "float64", 30.0).peak[-400:].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("precision", "newtons"), [("float64", 1e-12), ("float32", 1e-7)])
 def test_a_reference_is_followed_as_in_the_simulator(precision, newtons):
     expected = exported("static", precision)[0].to_xarray()["self_test_command"].values

@@ -27,6 +27,7 @@ def without_comments(text):
     return re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
 
 
+@pytest.mark.slow
 @needs_cc
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler, c++")
 @pytest.mark.parametrize("case", SCENARIOS)
@@ -37,6 +38,7 @@ def test_every_file_is_silent_as_strict_c_and_as_cxx(case):
         shell(f"c++ {STRICT.replace('c99', 'c++11')} -fsyntax-only -x c++ controller*.c", folder)
 
 
+@pytest.mark.slow
 @needs_cc
 @pytest.mark.parametrize("case", ["channels", "fxlms"])
 def test_the_stated_memory_is_all_of_it_and_the_example_runs(case):
@@ -65,6 +67,7 @@ def test_two_named_controllers_share_a_program():
     shell(f"cc {STRICT} {quiet} main.c left/left.c Right2/Right2.c */*_selftest.c -lm && ./a.out")
 
 
+@pytest.mark.slow
 def test_no_name_can_make_a_public_identifier_equal_a_private_one():
     texts = [text for case in SCENARIOS for text in exported(case, "float32")[0].files.values()]
     texts += exported("channels")[0].files.values()
@@ -152,6 +155,7 @@ def test_an_amplifying_controller_is_exported_with_a_warning():
         jbeam.export(SCENARIOS["static"].set({"controller.sign": 1}))
 
 
+@pytest.mark.slow
 def test_a_command_without_a_limit_is_exported_with_a_warning():
     with pytest.warns(jbeam.JbeamWarning, match="actuator.limit"):
         jbeam.export(SCENARIOS["coefficients"])
@@ -164,6 +168,7 @@ def test_the_command_ends_with_a_line_that_runs_the_self_test():
     assert "self-test passed" in shell(outcome.err.splitlines()[-1].partition(": ")[2])
 
 
+@pytest.mark.slow
 def test_the_saved_scenario_holds_the_model_and_the_virtual_sensor():
     saved = jbeam.load(exported("matched")[1] / "scenario.toml")
     assert len(saved["controller.model"]) == 256

@@ -48,6 +48,7 @@ def test_a_baseline_of_another_duration_is_refused(made):
         jbeam.evaluate(made[0].lasting(0.99), made[1])
 
 
+@pytest.mark.slow
 def test_a_derivative_in_the_disturbance_reaches_through_the_baseline(made):
     loop, shared = made
 
@@ -55,6 +56,7 @@ def test_a_derivative_in_the_disturbance_reaches_through_the_baseline(made):
         return loop.set({"disturbance.amplitude": amplitude})
 
     slope = jbeam.jit(jax.grad(lambda x: jbeam.evaluate(at(x), shared).loss))(1.0)
-    expected = (evaluate(at(1 + 1e-6)).loss - evaluate(at(1 - 1e-6)).loss) / 2e-6
+    # The loss rounds at 4e-11, so a shorter step has an error of its own as large as the bound.
+    expected = (evaluate(at(1 + 1e-5)).loss - evaluate(at(1 - 1e-5)).loss) / 2e-5
     assert abs(expected) > 0.01
     assert slope == pytest.approx(expected, rel=1e-4)

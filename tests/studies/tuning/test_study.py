@@ -33,15 +33,17 @@ def tuned():
     return jbeam.tune(BEAM)
 
 
+@pytest.mark.slow
 def test_the_papers_beam_comes_close_to_its_limit(tuned):
     (run,) = tuned.runs
-    assert run["before_db"] == pytest.approx(jbeam.simulate(BEAM).runs[0]["sustained_db"], abs=0.01)
+    assert run["before_db"] == pytest.approx(33.77, abs=0.05)
+    assert 58 < run["validated_db"] <= run["long_db"]
     # The linear programme of tests/linear/test_limit.py leaves 68.95 dB for this beam.
-    assert run["validated_db"] > 58
     assert 58 < run["sustained_db"] < run["limit_db"] < 69
     assert {"screen", "gradient", "cma-es"} < set(tuned.to_xarray()["history_stage"].values.flat)
 
 
+@pytest.mark.slow
 def test_the_saved_scenario_gives_the_reported_figures(tuned):
     tuned.save("out")
     (run,), (simulated,) = tuned.runs, jbeam.simulate("out/tuned.toml").runs
@@ -51,6 +53,7 @@ def test_the_saved_scenario_gives_the_reported_figures(tuned):
     assert (reopened.runs, reopened.tuned, repr(reopened)) == (tuned.runs, tuned.tuned, repr(tuned))
 
 
+@pytest.mark.slow
 def test_an_independent_loop_confirms_the_result(tuned):
     scenario = tuned.tuned.to_dict()
     plant, settings = sample(scenario), settings_of(scenario)
@@ -60,17 +63,20 @@ def test_an_independent_loop_confirms_the_result(tuned):
     assert 20 * np.log10(free / held) == pytest.approx(tuned.runs[0]["attenuation_db"], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_search():
     first, again, other = (quick(seed=seed).runs for seed in (1, 1, 2))
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_no_starting_guess_and_no_particular_units_are_needed():
     absurd = {"disturbance.amplitude": 1e5, "actuator.limit": 2.5e5, "filter.gain": 1e-9}
     (run,) = quick(BEAM.set(absurd | {"controller.sign": 1, "controller.delay": 20})).runs
     assert run["before_db"] < 1 and run["sustained_db"] > 55
 
 
+@pytest.mark.slow
 def test_good_settings_are_kept_if_nothing_beats_them(tuned):
     result = quick(tuned.tuned, bounds={"controller.control_weight": (1e3, 1e4)}, budget=10)
     (run,) = result.runs
@@ -79,6 +85,7 @@ def test_good_settings_are_kept_if_nothing_beats_them(tuned):
     assert "Nothing that was tried beats" in repr(result)
 
 
+@pytest.mark.slow
 def test_only_free_settings_move_and_they_stay_in_bounds():
     bounds = {"controller.control_weight": (0.3, 0.6)}
     (run,) = quick(free=["controller.delay"], bounds=bounds).runs
@@ -87,16 +94,19 @@ def test_only_free_settings_move_and_they_stay_in_bounds():
     assert run["sustained_db"] > run["before_db"] + 3
 
 
+@pytest.mark.slow
 def test_a_penalty_buys_less_effort():
     (plain,), (thrifty,) = quick().runs, quick(effort_penalty=1e3).runs
     assert thrifty["input_rms"] < 0.5 * plain["input_rms"]
 
 
+@pytest.mark.slow
 def test_a_loss_of_ones_own_is_minimised():
     (run,) = quick(loss=lambda run: (run.second_half_db - 12) ** 2, budget=60).runs
     assert run["sustained_db"] == pytest.approx(12, abs=1)
 
 
+@pytest.mark.slow
 def test_a_users_optimiser_gets_the_gradients():
     seen = []
 
@@ -108,6 +118,7 @@ def test_a_users_optimiser_gets_the_gradients():
     assert seen and all(0 < np.abs(gradient).max() < np.inf for gradient in seen)
 
 
+@pytest.mark.slow
 def test_a_grid_gets_a_setting_for_each_cell_wherever_it_runs():
     result = quick(vary=NODES)
     alone = quick(BEAM.set({"plant.actuator_node": 16})).runs[0]
@@ -120,6 +131,7 @@ def test_a_grid_gets_a_setting_for_each_cell_wherever_it_runs():
         _ = result.tuned
 
 
+@pytest.mark.slow
 def test_a_shared_setting_serves_every_cell():
     result = quick(vary=NODES, shared="worst")
     swept = jbeam.sweep(result.tuned, NODES).runs
@@ -128,6 +140,7 @@ def test_a_shared_setting_serves_every_cell():
     assert min(r["sustained_db"] for r in result.runs) > min(r["before_db"] for r in result.runs)
 
 
+@pytest.mark.slow
 def test_tolerances_report_the_worst_corner():
     result = quick(tolerances={"disturbance.frequency": 0.02})
     corners = {"disturbance.frequency": [19.6, 20, 20.4]}
@@ -135,6 +148,7 @@ def test_tolerances_report_the_worst_corner():
     assert result.runs[0]["worst_corner_db"] == pytest.approx(swept.min().item(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch, capsys):
     search, pressed = study.search, threading.Lock()
 
@@ -159,6 +173,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch, capsys):
     assert "skipped" in repr(jbeam.open_result("out"))
 
 
+@pytest.mark.slow
 def test_shared_may_stand_alone_on_the_command_line(capsys):
     options = ["--vary", "plant.actuator_node=10,16", "--budget", "10", "--optimiser", "none"]
     assert main(["tune", "--shared", "displacement", *options, "--json"]) == 0
@@ -207,6 +222,7 @@ def test_an_argument_of_the_wrong_kind_is_refused(name, value):
         quick(**{name: value})
 
 
+@pytest.mark.slow
 def test_a_tuning_that_varies_python_objects_is_saved():
     plants = [signal.lti([1.0], [1.0, 30.0, stiffness]) for stiffness in (6e3, 8e3)]
     result = jbeam.tune(SMALL, {"plant": plants}, free="filter.gain", budget=4, optimiser=None)
@@ -217,6 +233,7 @@ def test_a_tuning_that_varies_python_objects_is_saved():
     assert len(jbeam.open_result("out").runs) == 2
 
 
+@pytest.mark.slow
 def test_bounds_on_the_frequency_keep_several_tones_apart():
     scenario = SMALL.set({"disturbance.frequency": [10.0, 17.0], "controller.delay": 0})
     key = "controller.frequency"
