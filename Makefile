@@ -3,13 +3,19 @@ PYTHON ?= python3
 PYTEST_ARGS ?=
 PIP_ARGS ?=
 
-.PHONY: demo test lint docs experiments
+# A file's tests share compiled programs, so each file stays on one worker.
+PYTEST = .venv-dev/bin/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+
+.PHONY: demo test test-slow lint docs experiments
 
 demo: .venv/installed
 	.venv/bin/jbeam tune piezo-beam --robust
 
 test: .venv-dev/installed
-	.venv-dev/bin/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+test-slow: .venv-dev/installed
+	$(PYTEST) -m slow $(PYTEST_ARGS)
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -1,10 +1,7 @@
 """Runs the examples of each page and notebook in order, in one empty folder, as a reader would."""
 
 import re
-import shlex
 import subprocess
-import textwrap
-from pathlib import Path
 
 import jax
 import pytest
@@ -13,42 +10,12 @@ from markdown import markdown
 import jbeam
 from docs import hooks
 from experiments.pages import DOCS, pages
-from jbeam.cli import main
 from jbeam.studies.tuning import study
+from tests.pages import run_page, run_shell
 
-FENCE = re.compile(
-    r"^(?P<indent> *)```(?P<language>\w+)(?P<options>[^\n]*)\n(?P<code>.*?)^(?P=indent)```",
-    re.MULTILINE | re.DOTALL,
-)
-TITLE = re.compile(r'title="([^"]+)"')
-SET_UP = re.compile(
-    r"^(make|git|cd jbeam|source|\.|\S*pip|\S*python3? -m (pip|venv))( .*)?$", re.MULTILINE
-)
-PLAIN_COMMAND = re.compile(r"jbeam [^|&;<>$`*]*")
-
-
-def run_page(text, name):
-    namespace = {"__name__": "__main__"}
-    for block in FENCE.finditer(text):
-        code = textwrap.dedent(block["code"])
-        if title := TITLE.search(block["options"]):
-            Path(title[1]).write_text(code, encoding="utf-8")
-        if block["language"] == "python":
-            lines_above = "\n" * text.count("\n", 0, block.start("code"))
-            exec(compile(lines_above + code, name, "exec"), namespace)
-        elif block["language"] == "bash":
-            run_shell(SET_UP.sub("", code.replace("\\\n", " ")))
-
-
-def run_shell(script):
-    commands = [line for line in script.splitlines() if line.strip() and not line.startswith("#")]
-    if not all(PLAIN_COMMAND.fullmatch(command) for command in commands):
-        subprocess.run(["bash", "-euo", "pipefail", "-c", script], check=True, timeout=600)
-        return
-    # In this process, a command need not import JAX and trace its programs again.
-    for command in commands:
-        status = main(shlex.split(command, comments=True)[1:])
-        assert not status, f"`{command}` exited with status {status}"
+README = DOCS.parent / "README.md"
+MANUAL = [page for page in pages() if page != README]  # test_readme.py runs that one in full.
+NOTEBOOKS = sorted(hooks.NOTEBOOKS.glob("*.ipynb"))
 
 
 @pytest.fixture
@@ -64,14 +31,13 @@ def short_searches(monkeypatch):
     monkeypatch.setattr(study, "tune", short)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_searches")
-@pytest.mark.parametrize(
-    "path", [*pages(), *sorted(hooks.NOTEBOOKS.glob("*.ipynb"))], ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", [*MANUAL, *NOTEBOOKS], ids=lambda path: path.name)
 def test_the_examples_run(path):
     jax.config.update("jax_enable_x64", False)
     text = hooks.notebook_page(path)[0] if path.suffix == ".ipynb" else path.read_text("utf-8")
-    run_page(text, str(path))
+    run_page(text, str(path), run_shell)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +50,7 @@ def test_the_examples_run(path):
 )
 def test_a_broken_example_is_noticed(language, code, error):
     with pytest.raises(error):
-        run_page(f"Text.\n\n```{language}\n{code}\n```\n", "page.md")
+        run_page(f"Text.\n\n```{language}\n{code}\n```\n", "page.md", run_shell)
 
 
 def test_each_measured_table_is_filled_and_stands_once():
@@ -102,7 +68,7 @@ def test_each_plot_is_shown_once():
 
 def test_the_readmes_links_lead_to_files():
     # The site's strict build checks the other pages.
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", (DOCS.parent / "README.md").read_text("utf-8"))
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", README.read_text("utf-8"))
     assert targets
     assert [target for target in targets if not (DOCS.parent / target).exists()] == []
 

@@ -96,6 +96,7 @@ def attenuation(gain):
     return 20 * np.log10(np.abs(1 + np.asarray(gain) * HELD_PATH))
 
 
+@pytest.mark.slow
 def test_a_new_plant_and_controller_work_in_every_study(scenario):
     scenario = scenario.set({"controller.kind": "proportional"})
     assert jbeam.simulate(scenario).runs[0]["sustained_db"] == pytest.approx(attenuation(1), 1e-3)
@@ -106,6 +107,7 @@ def test_a_new_plant_and_controller_work_in_every_study(scenario):
     assert jbeam.inspect(scenario).modes[0]["frequency"] == pytest.approx(RATE / 2 / np.pi)
 
 
+@pytest.mark.slow
 def test_a_new_target_model_works_in_every_study(scenario):
     rcac = {"start": 0.2, "order": 2, "control_weight": 0.1}
     scenario = scenario.set({"controller": rcac, "target.kind": "one-sample"})

@@ -74,6 +74,7 @@ def test_a_run_that_overflows_is_a_result_with_figures_and_strict_json(small_fil
     assert np.isnan(pd.read_csv("failed/runs.csv")["attenuation_db"]).all()
 
 
+@pytest.mark.slow
 def test_traces_past_the_limit_are_refused_with_the_remedy(small_file):
     status, _, err = command("simulate", small_file, "--set", "duration=1e5")
     assert (status, "jbeam sweep" in err) == (2, True)

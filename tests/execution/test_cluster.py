@@ -5,6 +5,7 @@ import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import optax
@@ -35,6 +36,7 @@ def assert_same_as_here(result):
     xr.testing.assert_identical(result.to_xarray(), jbeam.sweep(SMALL, VARY).to_xarray())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -47,6 +49,12 @@ def test_an_executor_gives_the_same_numbers(make):
     with make() as executor:
         assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=executor))
         assert_tunes_as_here(executor)
+
+
+def test_an_executor_needs_none_of_the_standard_pools_private_attributes():
+    with ThreadPoolExecutor(2) as pool:
+        bare = SimpleNamespace(submit=pool.submit)
+        assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=bare))
 
 
 def test_what_cannot_reach_a_process_is_explained():
@@ -78,6 +86,7 @@ def dask_workers(count):
         yield client, {address: processes[int(info["name"])] for address, info in workers.items()}
 
 
+@pytest.mark.slow
 def test_a_dask_worker_may_end_midway():
     with dask_workers(2) as (client, processes):
         ended_at = []

@@ -39,6 +39,7 @@ def assert_adds(count, run_bytes=0):
     np.testing.assert_array_equal(sums, 0.1 + np.arange(count))
 
 
+@pytest.mark.slow
 def test_jbeam_takes_a_users_jax_set_up_as_it_is_and_uses_all_its_devices(small_file):
     script = f"""
 import json, os, jax
@@ -139,6 +140,7 @@ def test_a_sweep_under_vmap_gives_the_figures_of_the_threads(widths):
     np.testing.assert_array_equal(together["status"], in_turn["status"])
 
 
+@pytest.mark.slow
 def test_a_tuning_under_vmap_finds_what_the_threads_find(widths):
     scenario, nodes = SMALL.set(CALM_VALUES), {"plant.actuator_node": [2, 3]}
     options = {"free": "controller.control_weight", "budget": 12, "optimiser": None}

@@ -67,6 +67,7 @@ def test_one_bad_value_anywhere_in_a_column_is_refused(key, column):
         evaluate_table(SMALL, {key: column})
 
 
+@pytest.mark.slow
 def test_a_value_is_checked_beside_those_of_its_own_run():
     beam = jbeam.load("piezo-beam")
     table = {"plant.length": [0.1, 0.3], "plant.actuator_position": [0.035, 0.25]}

@@ -110,6 +110,7 @@ def test_an_actuator_without_bounds_has_the_limit_of_an_ample_one():
     assert unbounded.db == pytest.approx(ample.db, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [None, 3.0])
 def test_a_structure_far_below_the_sample_rate_has_a_limit(limit):
     # Its gain spans seven decades over the harmonics of the input. A peak is at least the RMS, so

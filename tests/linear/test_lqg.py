@@ -72,6 +72,7 @@ def test_it_matches_python_controls_design_whatever_the_scale_of_the_states():
         assert found.db == pytest.approx(10 * np.log10(free / left), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_deadbeat_controller_reaches_the_limit_of_a_hit():
     hit = {"kind": "impact", "time": 0.2, "width": DT}
     deadbeat = {"kind": "linear", "start": 0.1, "numerator": [POLE]}

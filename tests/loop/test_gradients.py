@@ -61,9 +61,9 @@ def central_differences(loop, keys, step=1e-6):
     ("case", "jit", "differentiate"),
     [
         ("linear", jbeam.jit, jax.grad),
-        ("linear", jax.jit, jax.jacfwd),
-        ("estimator", jbeam.jit, jax.grad),
-        ("cubic spring", jbeam.jit, jax.grad),
+        pytest.param("linear", jax.jit, jax.jacfwd, marks=pytest.mark.slow),
+        pytest.param("estimator", jbeam.jit, jax.grad, marks=pytest.mark.slow),
+        pytest.param("cubic spring", jbeam.jit, jax.grad, marks=pytest.mark.slow),
     ],
     ids=["reverse", "forward", "estimator", "cubic spring"],
 )

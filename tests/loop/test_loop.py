@@ -35,6 +35,7 @@ def batch(loop, columns):
     return jax.vmap(lambda values: jbeam.evaluate(loop.set(values)))(columns)
 
 
+@pytest.mark.slow
 def test_a_users_jit_and_vmap_give_the_single_runs():
     singles = jax.tree.map(lambda *runs: np.array(runs), *(summary(row(i)) for i in range(4)))
     for together, alone in zip(batch(SMALL.build(), RUNS), singles, strict=True):
@@ -82,6 +83,7 @@ def test_setting_a_size_on_a_loop_names_the_remedy():
         SMALL.build().set({"controller.order": 5})
 
 
+@pytest.mark.slow
 def test_the_error_is_taken_from_the_reference():
     values = CALM_VALUES | {"reference": {"offset": 1e-4, "amplitude": 5e-4, "frequency": 7.0}}
     run, free = trace(values), trace(values, controlled=False)

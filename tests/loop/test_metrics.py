@@ -34,6 +34,7 @@ def test_the_figures_are_those_of_the_traces():
     assert 0 < figures.saturated_share == pytest.approx(np.mean(np.abs(run.input[START:]) == 0.1))
 
 
+@pytest.mark.slow
 def test_the_noisy_measurement_can_be_judged_by_its_rms():
     values = CALM_VALUES | {"sensor": {"noise": 1e-4, "bias": 0.0, "delay": 0}}
     free, quiet = (trace(values, on).measurement[200:] for on in (False, True))

@@ -54,6 +54,7 @@ VARIANTS = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @seeded
 @given(VALUES, VARIANTS)
 def test_a_valid_scenario_gives_finite_figures_or_fails_openly(values, variant):
@@ -63,6 +64,7 @@ def test_a_valid_scenario_gives_finite_figures_or_fails_openly(values, variant):
     assert np.all(np.isnan(figures) if status == jbeam.Status.FAILED else np.isfinite(figures))
 
 
+@pytest.mark.slow
 @seeded
 @given(VALUES, around(1.0), around(1.0))
 def test_the_input_stays_within_its_limits(values, below, above):

@@ -57,6 +57,7 @@ def test_a_recording_tells_how_it_is_judged(tmp_path):
     assert scenario.set({"disturbance.character": "noise"}).build().measure == "RMS"
 
 
+@pytest.mark.slow
 def test_noise_gives_the_stationary_rms_within_its_uncertainty():
     beam = beam_model(SMALL.set(DAMPED).to_dict()["plant"])
     a, b, *_ = signal.cont2discrete((beam.a, np.c_[beam.b, beam.e], BEAM.c[None], 0), DT)

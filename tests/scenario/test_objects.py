@@ -41,6 +41,7 @@ class Lags(jbeam.AbstractPlant):
         return x[-1]
 
 
+@pytest.mark.slow
 def test_a_plant_with_a_size_and_a_function_is_swept_and_differentiated():
     loaded = scenario(Lags(), {"controller": Damper()})
     below, above = jbeam.sweep(loaded, {"plant.rate": [99.99, 100.01]}).runs
@@ -132,6 +133,7 @@ def test_a_step_that_breaks_its_contract_is_named(key, block, law, cause):
         jbeam.simulate(scenario(DELAY, {key: block(law)}))
 
 
+@pytest.mark.slow
 def test_plain_numbers_serve_as_a_state_and_a_command():
     loose = Scripted(lambda total, z: (total + z[0], 0.1 * total), first=lambda: 0)
     strict = Scripted(lambda total, z: (total + z, 0.1 * total), first=lambda: jnp.zeros(1))

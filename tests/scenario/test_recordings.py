@@ -50,6 +50,7 @@ def test_a_recording_at_another_rate_gives_the_signal_between_samples(file):
     assert disturbance.tones() == pytest.approx([23], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_beam_moves_as_under_the_tones_that_were_recorded():
     np.savez("force.npz", force=force(RECORDED) * (RECORDED > 0), fs=RATE)
     damped = {"plant.mass_damping": 100.0, "plant.stiffness_damping": 1e-3}

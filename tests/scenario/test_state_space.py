@@ -95,6 +95,7 @@ def test_poles_and_zeros_are_kept_as_given(hertz, delays, sample_time):
     assert np.abs(found[:, None] - poles).min(axis=0).max() < 1e-12 * np.abs(poles).max()
 
 
+@pytest.mark.slow
 def test_many_close_poles_are_listed_as_given():
     hertz = np.linspace(5, 150, 40)
     poles = np.outer(2 * np.pi * hertz, -0.01 + np.array([1j, -1j]) * np.sqrt(1 - 0.01**2))
@@ -215,6 +216,7 @@ def test_transfer_functions_in_two_files_run_as_lfilter_does():
     )
 
 
+@pytest.mark.slow
 def test_two_actuators_and_two_sensors_close_python_controls_loop():
     law = control.ss([[-300, 0], [50, -200]], [[200, 0], [0, 90]], [[9, 3], [-4, 8]], np.eye(2) * 5)
     plant = STATE_SPACE | {"actuator_input": [2, 3], "sensor_output": [2, 3]}

@@ -112,6 +112,7 @@ def test_a_nonlinear_plant_is_linearised_at_rest():
         jbeam.inspect(scenario(Hardening(power=0.5)))
 
 
+@pytest.mark.slow
 def test_a_beam_is_drawn_and_its_gains_have_their_own_units():
     printed = command("inspect", "piezo-beam", "--set", "plant.tip_mass=0", "--out", "out")
     stored = jbeam.open_result("out")

@@ -43,6 +43,7 @@ def test_a_sweep_of_the_plant_keeps_the_design_and_stores_it():
     assert "not designed anew" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_key_that_is_not_the_rigs_gets_its_own_design():
     result = jbeam.sweep(
         MATCHED, {"sensor.measures": ["displacement", "velocity"], STIFFNESS: [2.0]}
@@ -53,10 +54,12 @@ def test_a_key_that_is_not_the_rigs_gets_its_own_design():
     assert result.scenario == MATCHED
 
 
+@pytest.mark.slow
 def test_an_array_that_is_not_the_rigs_gets_its_own_design_too():
     assert_runs_are_simulations(jbeam.sweep(MATCHED, {"sensor.anti_alias_cutoff": [30.0, 150.0]}))
 
 
+@pytest.mark.slow
 def test_filtered_x_lms_has_the_true_path_in_a_sweep_but_not_under_tolerances():
     swept = jbeam.sweep(FXLMS, {STIFFNESS: [2.0, 4.0]})
     assert swept.scenario == FXLMS
@@ -67,6 +70,7 @@ def test_filtered_x_lms_has_the_true_path_in_a_sweep_but_not_under_tolerances():
     assert abs(run["attenuation_db"] - alone(FXLMS, run["values"])) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["tolerance", "sobol"])
 def test_draws_keep_the_design(analysis):
     widths = {STIFFNESS: 0.2, "disturbance.frequency": 0.1}
@@ -76,6 +80,7 @@ def test_draws_keep_the_design(analysis):
     assert run["attenuation_db"] == pytest.approx(kept(MATCHED, run["values"]), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_keep_the_design_and_reach_into_its_arrays():
     taps = "virtual_sensor.coefficients"
     usual = jbeam.sensitivity(MATCHED, "margins", keys="target.decay").scenario
@@ -89,6 +94,7 @@ def test_derivatives_keep_the_design_and_reach_into_its_arrays():
         assert np.dot(found[key], way) == pytest.approx((above - below) / (2 * step), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_key_without_effect_warns_unless_another_kind_uses_it():
     with pytest.warns(jbeam.JbeamWarning, match="controller.delay has no effect"):
         jbeam.sweep(MATCHED, {"controller.delay": [1, 2]})
@@ -123,6 +129,7 @@ class Lagged(jbeam.AbstractPlant):
         return x[:1]
 
 
+@pytest.mark.slow
 def test_each_run_gets_the_solver_steps_that_its_own_plant_needs():
     controller = {"kind": "linear", "d": [[200.0]], "start": 0.0}
     scenario = {"sample_time": 0.004, "duration": 1.0, "disturbance": {"frequency": 2.0}}

@@ -94,6 +94,7 @@ def test_a_filters_own_key_changes_only_its_case():
     assert cases["displacement"] == jbeam.load("displacement", {"duration": 9.0})
 
 
+@pytest.mark.slow
 def test_float32_is_within_half_a_decibel_on_the_repeatable_displacement_cells():
     cells = published_cells("displacement")
     columns = {key: [cell.values[key] for cell in cells] for key in cells[0].values}

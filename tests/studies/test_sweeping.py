@@ -42,6 +42,7 @@ def resume(scenario=SMALL):
     return reports[0]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_killed_sweep_resumes_and_ends_with_the_same_numbers(small_file):
     script = f"""

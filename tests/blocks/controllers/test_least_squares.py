@@ -61,7 +61,7 @@ def mixed(function):
     return jax.jacfwd(inner)
 
 
-@pytest.mark.parametrize("differentiate", [jax.grad, mixed])
+@pytest.mark.parametrize("differentiate", [jax.grad, pytest.param(mixed, marks=pytest.mark.slow)])
 def test_derivatives_are_those_of_the_normal_equations(differentiate):
     with jax.enable_x64(True):
         found, expected = (jax.jit(differentiate(f))(SETTINGS) for f in (recursive, direct))

@@ -180,6 +180,7 @@ def final_estimate(loop, plant):
     return rollouts.trace(loop, plant)[0].chain.controller.estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "bound"),
     [
@@ -200,6 +201,7 @@ def test_the_covariance_stays_positive_definite_and_bounded_for_1000_s(values, b
     assert eigenvalues[-1] <= (1 + 1e-9) * bound
 
 
+@pytest.mark.slow
 def test_forgetting_follows_a_moving_tone():
     chirp = {"kind": "chirp", "frequency": [20.0, 26.0], "times": [10.0, 20.0]}
     loop = jbeam.load("displacement", {"disturbance": chirp, "controller.forgetting": 1.0}).build()

@@ -45,6 +45,7 @@ def test_transition_matrices_match_the_matrix_exponential_on_the_stiff_beam(valu
     assert_close(run.displacement[..., 0], expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_per_interval_path_matches_transition_matrices():
     chain = {"measures": "acceleration", "anti_alias_cutoff": 150.0}
     values = {"sensor": chain, "filter.gain": 0.05}
@@ -115,6 +116,7 @@ class TwoModes(jbeam.AbstractPlant):
         return x[:1] + x[1:2]
 
 
+@pytest.mark.slow
 def test_a_fast_and_lightly_damped_mode_gets_steps_that_keep_its_damping():
     omega = 2 * np.pi * np.array([12.0, 2750.0])
     a = np.block([[np.zeros((2, 2)), np.eye(2)], [-np.diag(omega**2), -0.01 * np.diag(omega)]])
@@ -124,6 +126,7 @@ def test_a_fast_and_lightly_damped_mode_gets_steps_that_keep_its_damping():
     assert_close(solved.acceleration, expected.acceleration, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "fails"),
     [

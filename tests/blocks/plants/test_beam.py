@@ -68,6 +68,7 @@ def test_the_responses_match_an_independent_finite_element_model(supports):
     assert response_error(supports) < 0.01
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences():
     # Masses that coincide, and one at the clamp, give the eigenproblem repeated roots.
     masses = {"tip_mass": 0.01, "point_mass": 0.004, "point_mass_position": [0.0, 0.0, 0.17]}
@@ -92,6 +93,7 @@ def test_derivatives_match_finite_differences():
     np.testing.assert_allclose(both(0 * steps[0])[1], differences, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Nyquist")
 def test_an_accelerometer_feels_the_base_and_the_dropped_modes():
     plant = {"disturbance_position": "base", "modes": 1, "damping_ratio": 0.2}
@@ -140,6 +142,7 @@ def test_the_units_follow_the_transducers():
     assert scenario(shaken).build().units == ("V", "m/s^2", "V", "m")
 
 
+@pytest.mark.slow
 def test_the_built_in_beam_attenuates_as_given():
     (run,) = jbeam.simulate("piezo-beam").runs
     assert run["status"] == "settled"

@@ -46,6 +46,7 @@ def attenuation(**values):
     return 20 * np.log10(abs(np.polyval(closed, TURN) / np.polyval(free, TURN)))
 
 
+@pytest.mark.slow
 def test_declared_and_plain_fields_both_get_derivatives():
     run = jbeam.sensitivity(jbeam.load(SCENARIO)).runs[0]
     for name, value in (("stiffness", 400.0), ("damping", 30.0)):
@@ -54,6 +55,7 @@ def test_declared_and_plain_fields_both_get_derivatives():
         assert run["db_per_percent"][f"plant.{name}"] == pytest.approx(change * value / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_curvature():
     run = jbeam.sensitivity(jbeam.load(SCENARIO), keys="controller.gain", curvature=True).runs[0]
     expected = np.diff([attenuation(gain=gain) for gain in (0.999, 1, 1.001)], 2).item() / 1e-6

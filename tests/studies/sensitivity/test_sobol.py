@@ -32,6 +32,7 @@ def test_a_seed_of_zero_repeats():
     np.testing.assert_equal(indices(ishigami, 3, 16, seed=0), indices(ishigami, 3, 16, seed=0))
 
 
+@pytest.mark.slow
 def test_runs_that_all_overflow_leave_no_variance():
     overflowing = CALM.set({"filter.gain": 1e300})
     result = jbeam.sensitivity(overflowing, "sobol", tolerances=WIDTHS, samples=8)

@@ -45,6 +45,7 @@ def on_rigs(scenario, duration):
     return jbeam.sweep(scenario.set(noisy), rigs).to_xarray()
 
 
+@pytest.mark.slow
 def test_the_reported_figures_hold_on_other_rigs_for_ten_times_as_long(tuned):
     tuned.save("out")
     for number, run in enumerate(tuned.runs, 1):
@@ -55,6 +56,7 @@ def test_the_reported_figures_hold_on_other_rigs_for_ten_times_as_long(tuned):
     assert repr(jbeam.open_result("out")) == repr(tuned)
 
 
+@pytest.mark.slow
 def test_gradients_do_most_of_the_work_and_raise_the_score(tuned):
     data = tuned.to_xarray().isel(search=0)
     stage, loss = data["history_stage"].values, data["history_loss"].values
@@ -62,6 +64,7 @@ def test_gradients_do_most_of_the_work_and_raise_the_score(tuned):
     assert loss[stage == "gradient"].min() < loss[stage == "promote"].min() - 2
 
 
+@pytest.mark.slow
 def test_the_tuned_scenario_keeps_the_model_that_it_was_designed_on(tuned):
     scenario = BEAM.set(tuned.runs[0]["values"])
     stiffer = scenario.set({"plant.youngs_modulus": 80e9})
@@ -70,6 +73,7 @@ def test_the_tuned_scenario_keeps_the_model_that_it_was_designed_on(tuned):
     assert redesigned["controller.model"] != scenario["controller.model"]
 
 
+@pytest.mark.slow
 def test_where_nothing_is_safe_the_controller_does_nothing():
     # With so fast a start, every setting overshoots.
     bounds = {"controller.initial_covariance": (1e7, 1e8), "controller.control_weight": (0, 1e-12)}
@@ -81,6 +85,7 @@ def test_where_nothing_is_safe_the_controller_does_nothing():
     assert not jbeam.simulate(result.tuned).to_xarray()["input"].any()
 
 
+@pytest.mark.slow
 @float64()
 def test_the_gradient_in_settings_and_arrays_matches_central_differences(posed, tuned):
     keys = ["controller.initial_coefficients", "target.decay", "virtual_sensor.coefficients"]
@@ -109,6 +114,7 @@ def test_fixed_keys_stay_and_a_rich_plant_is_offered_a_higher_order(posed):
     assert "controller.delay" in task.settings
 
 
+@pytest.mark.slow
 def test_cells_gathered_into_one_batch_give_the_same_tuning(tuned, monkeypatch):
     sizes, map_rows = [], gathering.map_rows
 

@@ -68,6 +68,7 @@ def test_a_useless_gradient_is_noticed(steepness):
     assert valley.spent < 10
 
 
+@pytest.mark.slow
 @float64()
 @pytest.mark.parametrize(
     ("optimiser", "within"),

@@ -19,6 +19,7 @@ def assert_reported_figure_holds(result):
     assert again["second_half_db"] == pytest.approx(run["sustained_db"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_best_order_of_a_range_is_found():
     orders = {"controller.order": [4, 5]}
     result = jbeam.tune(BRIEF, free=[], bounds={"controller.order": (4, 5)}, budget=40)
@@ -34,6 +35,7 @@ def test_a_number_that_is_no_array_of_the_loop_is_refused():
         jbeam.tune(CALM.set({"filter": Fixed(1.0)}), bounds={"filter.corner": (1, 2)})
 
 
+@pytest.mark.slow
 def test_two_actuators_get_a_coupling():
     result = jbeam.tune(BRIEF.set({"plant.actuator_node": [2, 3]}), budget=150, optimiser=None)
     assert np.shape(result.tuned["controller.coupling"]) == (1, 2)
