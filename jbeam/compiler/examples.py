@@ -12,7 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 Vector = Float[Array, " size"]
-"""At least four numbers, each between zero and one."""
+"""The examples take at least four numbers, each between zero and one."""
 
 _SMOOTH_FUNCTIONS = (
     *(jnp.sin, jnp.cos, jnp.tan, jnp.arcsin, jnp.arccos, jnp.arctan),
@@ -23,9 +23,11 @@ _SMOOTH_FUNCTIONS = (
 _STEPPED_FUNCTIONS = (jnp.abs, jnp.sign, jnp.floor, jnp.ceil, jnp.round)
 _REDUCTIONS = (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin, jnp.linalg.norm)
 _FORGETTING = 0.99
+"""The least-squares example forgets as a controller does, so that it has the same operations."""
 
 
 def _arithmetic(x: Vector) -> list[Array]:
+    """Use the elementwise functions, their derivatives and complex numbers."""
     phasor = lax.complex(x, -x)
     return [
         *(function(x) for function in _STEPPED_FUNCTIONS),
@@ -40,6 +42,7 @@ def _arithmetic(x: Vector) -> list[Array]:
 
 
 def _logic(x: Vector) -> list[Array]:
+    """Use comparisons, truth values and the bits of integers."""
     is_inside = (x > 0.2) & (x <= 0.8)
     is_outside = (x < 0.1) | (x >= 0.9)
     count = (8 * x).astype(jnp.int32)
@@ -51,6 +54,7 @@ def _logic(x: Vector) -> list[Array]:
 
 
 def _indexing(x: Vector) -> list[Array]:
+    """Use reductions, changes of shape, and indices that are known only at run time."""
     index = jnp.argmax(x)
     rows = jnp.stack([x, x[::-1]])
     return [
@@ -68,6 +72,7 @@ def _indexing(x: Vector) -> list[Array]:
 
 
 def _noise(x: Vector) -> list[Array]:
+    """Make, split and unwrap random keys, and draw from them."""
     key = jax.random.fold_in(jax.random.key(jnp.argmin(x)), 1)
     first, second = jax.random.split(key)
     copied = jax.random.wrap_key_data(jax.random.key_data(second))
@@ -76,6 +81,7 @@ def _noise(x: Vector) -> list[Array]:
 
 @jax.custom_vjp
 def _with_own_gradient(x: Vector) -> Vector:
+    """The identity, which is here only to put a custom gradient's call into the program."""
     return x
 
 
@@ -83,6 +89,8 @@ _with_own_gradient.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,)
 
 
 def _control_flow(x: Vector) -> list[Array]:
+    """Use branches, a `while` loop, checkpoints, custom derivatives and barriers."""
+
     def branching(x: Vector) -> Array:
         return lax.cond(x[0] > 0.5, jnp.sin, jnp.negative, x).sum()
 
@@ -118,7 +126,15 @@ def _least_squares_error(start: Vector) -> Array:
 
 
 def wholly_in_a_kernel(rows: Float[Array, "rows size"]) -> list[Array]:
-    """Each example on each row, inside a loop, and the gradient of a loop under `vmap`."""
+    """Run each example on each row, inside a loop, and take the gradient of a loop under `vmap`.
+
+    Args:
+        rows: Each row has at least four numbers, each between zero and one.
+
+    Returns:
+        Arrays with an entry for each row. They mean nothing, but must be the same with kernels
+        and without.
+    """
 
     def on_row(x: Vector) -> list[Array]:
         return [*_arithmetic(x), *_logic(x), *_indexing(x), *_noise(x), *_control_flow(x)]
@@ -128,13 +144,27 @@ def wholly_in_a_kernel(rows: Float[Array, "rows size"]) -> list[Array]:
 
 
 def running_sum(rows: Float[Array, "rows size"]) -> Vector:
-    """The sum of the rows, by the least loop that makes a kernel."""
+    """Add up rows by the least loop that makes a kernel.
+
+    Args:
+        rows: The loop makes one pass for each.
+
+    Returns:
+        The same as `rows.sum(axis=0)`.
+    """
     total, _ = lax.scan(lambda total, row: (total + row, None), jnp.zeros_like(rows[0]), rows)
     return total
 
 
 def partly_in_kernels(rates: Array) -> Array:
-    """exp(−rates) by diffrax. Some of its loops fit a kernel, and those around them do not."""
+    """Solve a decay by diffrax. Some of its loops fit a kernel, and those around them do not.
+
+    Args:
+        rates: The rates of decay, each between zero and one, in an array of any shape.
+
+    Returns:
+        What is left of 1 after a unit of time, which is exp(−rates).
+    """
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda time, y, args: -rates * y),
         diffrax.Dopri8(),

@@ -30,7 +30,10 @@ _IN_DIFFRAX_LOOPS = "maybe_set nonbatchable unvmap_any"
 
 _GROUPS = (_ARITHMETIC, _LOGIC, _SHAPES, _REDUCTIONS, _RANDOM, _CONTROL_FLOW, _IN_DIFFRAX_LOOPS)
 KNOWN_OPERATIONS = frozenset(name for group in _GROUPS for name in group.split())
-"""Each runs in a kernel in `examples.py`. The trial of a new JAX adds its new names for them."""
+"""The operations that a kernel may hold, each of which runs in one in `examples.py`.
+
+The trial of a new JAX adds its new names for them.
+"""
 
 KNOWN_TYPES = frozenset(
     {

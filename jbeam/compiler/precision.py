@@ -8,6 +8,12 @@ import jax
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
-    """JAX's 64-bit mode, for this thread and this block only. It also decorates functions."""
+    """Turn on JAX's 64-bit mode for this thread and this block only.
+
+    The user's own setting is back in force afterwards.
+
+    Returns:
+        A context manager. As `@float64()` it also decorates a function.
+    """
     with jax.enable_x64(True):
         yield

@@ -3,190 +3,260 @@
 A key covers all that tracing can see: jbeam's code, the libraries, JAX's settings, the machine,
 the function with what it closes over, and the arguments but for the values in their arrays.
 Only the command stores programs, because no code of a user's runs in its process.
+
+An executable takes and returns nothing but arrays. So the arguments and the result are each split
+into their arrays and an *outline*, which is all the rest.
 """
 
 import contextlib
-import hashlib
-import io
 import pickle
-import pkgutil
 import threading
-import types
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
+from jax import Array
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
-from jbeam.compiler import cache, installation
+from jbeam.compiler import cache, keys
 from jbeam.compiler.support import Options
 
-_STANDARD_MODULES = ("builtins", "functools", "operator", "_operator", "math")
-_COVERED = {"jbeam", *_STANDARD_MODULES, *installation.LIBRARIES}
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_DEBUGGING_SETTINGS = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+"""These settings of JAX work only with its usual way of calling a program."""
 
 
 class _Slot(NamedTuple):
-    """Stands for an array in a pytree."""
+    """Stands for an array in an outline, with what tracing can see of that array."""
 
     shape: tuple[int, ...] = ()
-    dtype: Any = None
-    weak: bool = False
+    dtype: DTypeLike | None = None
+    weak_type: bool = False
+
+
+class _Outline(NamedTuple):
+    """A pytree without the values of its arrays."""
+
+    structure: PyTreeDef
+    leaves: tuple[object, ...]
+    """A `_Slot` for each array, and every other leaf as it is."""
+
+    def filled_with(self, arrays: Iterable[Array]) -> PyTree:
+        """Rebuild the pytree, with the next of `arrays` in each slot."""
+        remaining = iter(arrays)
+        leaves = [next(remaining) if _is_slot(leaf) else leaf for leaf in self.leaves]
+        return self.structure.unflatten(leaves)
+
+    def with_blank_slots(self) -> "_Outline":
+        """Keep only where the arrays go, and forget their shapes and types."""
+        leaves = tuple(_Slot() if _is_slot(leaf) else leaf for leaf in self.leaves)
+        return _Outline(self.structure, leaves)
+
+
+class _SplitTree(NamedTuple):
+    """The two parts of a pytree. `outline.filled_with(arrays)` gives the pytree back."""
+
+    arrays: list[Array]
+    outline: _Outline
+
+
+class _Signature(NamedTuple):
+    """Within one process, calls of a function that agree in all of this share a program."""
+
+    arguments: _Outline
+    leaf_types: tuple[type, ...]
+    """Python takes 1, 1.0 and True to be equal, but each may trace to another program."""
+    settings: str
+
+
+class _LoweredProgram(NamedTuple):
+    """A function that has been traced, and is ready to be compiled."""
+
+    lowered: Lowered
+    result: _Outline
 
 
 class _Program(NamedTuple):
-    executable: Callable[..., list[Any]]
-    outputs: list[Any]
-    """The result's leaves, with a `_Slot` for each array."""
-    structure: Any
+    """An executable, and the outline that turns the arrays it returns into a result."""
+
+    executable: Compiled
+    result: _Outline
+
+
+class _Entry(NamedTuple):
+    """A `_Program` as the cache holds it."""
+
+    packed_executable: bytes
+    pickled_result: bytes
 
 
 def available() -> bool:
-    """Whether programs are stored. Debugging needs JAX's usual way of calling them."""
-    config: Any = jax.config
-    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    wanted = cache.source is not None and config.jax_enable_compilation_cache
-    return wanted and not debugging and jax.device_count("cpu") == 1
+    """Tell whether a call that is made now may use `stored_jit`.
+
+    Returns:
+        True inside the command, if JAX's cache is on, none of its debugging modes is on, and it
+        has a single CPU device.
+    """
+    if cache.source is None:
+        return False
+    # JAX adds its settings to `config` as it loads, so the type checker does not know them.
+    if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+        return False
+    if any(getattr(jax.config, name) for name in _DEBUGGING_SETTINGS):
+        return False
+    return jax.device_count("cpu") == 1
 
 
 def stored_jit(
-    function: Callable[..., Any], options: Options, origin: Callable[..., Any]
-) -> Callable[..., Any]:
-    """Like `equinox.filter_jit` with compiler options, for a call outside any transformation.
+    function: Callable[P, T], options: Options, origin: Callable[P, T]
+) -> Callable[P, T]:
+    """Like `equinox.filter_jit` with compiler options, but the executables are kept on disk.
 
-    `function` must depend on nothing but its arguments and `origin`, the function that it wraps.
+    Args:
+        function: Takes and returns pytrees. It must depend on nothing but its arguments and
+            `origin`.
+        options: The options for XLA.
+        origin: The function that `function` wraps, which stands for it in the key.
+
+    Returns:
+        A function to call outside any transformation. For each new kind of arguments it loads a
+        stored program, or else compiles one and stores that if it can.
     """
-    programs: dict[Hashable, _Program] = {}
-    locks: dict[Hashable, threading.Lock] = {}
+    programs: dict[_Signature, _Program] = {}
+    locks: dict[_Signature, threading.Lock] = {}
 
-    def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays, outline = _split(leaves)
-        settings = repr([item for item in jax.config.values.items() if "cache" not in item[0]])
-        signature = structure, *outline, *map(type, outline), settings
-        if (program := programs.get(signature)) is None:
-            with locks.setdefault(signature, threading.Lock()):
-                if signature not in programs:
-                    key = _key(origin, options, structure, outline, settings)
-                    programs[signature] = (key and _load(key)) or _compile(
-                        key, function, options, structure, outline, arrays
-                    )
-            program = programs[signature]
-        return program.structure.unflatten(_join(program.executable(*arrays), program.outputs))
+    def load_or_compile(arguments: _SplitTree, settings: str) -> _Program:
+        key = keys.key_for(origin, options, arguments.outline, settings)
+        if key is None:
+            return _compile(_lower(function, function.__name__, options, arguments))
+        stored = _load(key)
+        if stored is not None:
+            return stored
+        # A name of its own keeps a stored program apart from what JAX's own cache holds.
+        name = f"stored_{function.__name__}"
+        return _compile_and_store(key, _lower(function, name, options, arguments))
+
+    def program_for(arguments: _SplitTree) -> _Program:
+        leaf_types = tuple(type(leaf) for leaf in arguments.outline.leaves)
+        signature = _Signature(arguments.outline, leaf_types, _jax_settings())
+        program = programs.get(signature)
+        if program is not None:
+            return program
+        # Threads that need the same program wait for one compilation, and the others go on.
+        lock = locks.setdefault(signature, threading.Lock())
+        with lock:
+            if signature not in programs:
+                programs[signature] = load_or_compile(arguments, signature.settings)
+        return programs[signature]
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        arguments = _split((args, kwargs))
+        program = program_for(arguments)
+        result_arrays = program.executable(*arguments.arrays)
+        return program.result.filled_with(result_arrays)
 
     return call
 
 
-def _split(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
-    outline = [
-        _Slot(leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
-        if eqx.is_array(leaf)
-        else leaf
-        for leaf in leaves
-    ]
-    return [leaf for leaf in leaves if eqx.is_array(leaf)], outline
+def _jax_settings() -> str:
+    """JAX's present settings as text. Those of its caches are left out, as they change no code."""
+    settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+    return repr(settings)
 
 
-def _join(arrays: Any, outline: list[Any]) -> list[Any]:
-    remaining = iter(arrays)
-    return [next(remaining) if _is_slot(leaf) else leaf for leaf in outline]
+def _split(tree: PyTree) -> _SplitTree:
+    """Take the arrays out of a pytree, and leave a slot in the place of each."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = []
+    outline_leaves: list[object] = []
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            weak_type = getattr(leaf, "weak_type", False)  # NumPy's arrays have no such attribute.
+            arrays.append(leaf)
+            outline_leaves.append(_Slot(leaf.shape, leaf.dtype, weak_type))
+        else:
+            outline_leaves.append(leaf)
+    return _SplitTree(arrays, _Outline(structure, tuple(outline_leaves)))
 
 
-def _is_slot(leaf: Any) -> bool:
+def _is_slot(leaf: object) -> bool:
     return type(leaf) is _Slot
 
 
-def _compile(
-    key: str | None,
-    function: Callable[..., Any],
-    options: Options,
-    structure: Any,
-    outline: list[Any],
-    arrays: list[Any],
-) -> _Program:
-    described: list[Any] = []
+def _lower(
+    function: Callable[P, T], name: str, options: Options, arguments: _SplitTree
+) -> _LoweredProgram:
+    """Trace and lower `function` as a program, called `name`, that takes and returns arrays."""
+    # `jit` returns only arrays, so the rest of the result leaves the trace by way of this list.
+    result_outlines: list[_Outline] = []
+    # JAX may keep the traced function alive, so that must not close over the arrays themselves.
+    argument_outline = arguments.outline
 
-    def flat(*arrays: Any) -> list[Any]:
-        args, kwargs = structure.unflatten(_join(arrays, outline))
-        leaves, result = jax.tree.flatten(function(*args, **kwargs))
-        traced, outputs = _split(leaves)
-        described[:] = [_Slot() if _is_slot(leaf) else leaf for leaf in outputs], result
-        return traced
+    def on_arrays(*arrays: Array) -> Sequence[Array]:
+        args, kwargs = argument_outline.filled_with(arrays)
+        result = _split(function(*args, **kwargs))
+        result_outlines.append(result.outline.with_blank_slots())
+        return result.arrays
 
-    # A name of its own keeps a stored program apart from what JAX's own cache holds.
-    flat.__name__ = f"stored_{function.__name__}" if key else function.__name__
-    lowered = jax.jit(flat, compiler_options=options).lower(*arrays)
-    if key:
-        with contextlib.suppress(Exception):  # What cannot be stored is compiled each time.
-            from jbeam.compiler import executables
-
-            executable, packed = executables.compile_and_pack(lowered)
-            program = _Program(executable, *described)
-            if packed:
-                _store(key, packed, program)
-            return program
-    return _Program(lowered.compile(), *described)
+    on_arrays.__name__ = name
+    lowered = jax.jit(on_arrays, compiler_options=options).lower(*arguments.arrays)
+    return _LoweredProgram(lowered, result_outlines[-1])
 
 
-def _store(key: str, packed: bytes, program: _Program) -> None:
+def _compile(program: _LoweredProgram) -> _Program:
+    """Compile a program for this process only."""
+    return _Program(program.lowered.compile(), program.result)
+
+
+def _compile_and_store(key: str, program: _LoweredProgram) -> _Program:
+    """Compile a program, and keep it for later processes if that can be done."""
+    with contextlib.suppress(Exception):  # What cannot be stored is compiled each time.
+        from jbeam.compiler import executables
+
+        compilation = executables.compile_and_pack(program.lowered)
+        if compilation.packed:
+            _store(key, compilation.packed, program.result)
+        return _Program(compilation.executable, program.result)
+    return _compile(program)
+
+
+def _store(key: str, packed_executable: bytes, result: _Outline) -> None:
     """Keep the program, unless the static parts of its result would not come back as they are."""
     with contextlib.suppress(Exception):  # Pickling raises all kinds of error.
-        result = pickle.dumps(program.structure.unflatten(program.outputs))
-        if _flattened(result) == (program.outputs, program.structure):
-            cache.write(key, pickle.dumps((packed, result)))
+        pickled_result = _pickle_outline(result)
+        if _unpickle_outline(pickled_result) == result:
+            entry = _Entry(packed_executable, pickled_result)
+            cache.write(key, pickle.dumps(entry))
 
 
 def _load(key: str) -> _Program | None:
+    """The program that is stored under `key`, or None if there is none that loads."""
     with contextlib.suppress(Exception):  # An entry that does not load is made again.
-        if content := cache.read(key):
+        content = cache.read(key)
+        if content:
             from jbeam.compiler import executables
 
-            packed, result = pickle.loads(content)
-            return _Program(executables.unpack(packed), *_flattened(result))
+            entry: _Entry = pickle.loads(content)
+            executable = executables.unpack(entry.packed_executable)
+            return _Program(executable, _unpickle_outline(entry.pickled_result))
     return None
 
 
-def _flattened(result: bytes) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(pickle.loads(result), is_leaf=_is_slot)
+def _pickle_outline(outline: _Outline) -> bytes:
+    """Pickle the pytree that the outline describes, with its slots where the arrays were."""
+    tree_with_slots = outline.structure.unflatten(outline.leaves)
+    return pickle.dumps(tree_with_slots)
 
 
-def _key(*parts: Any) -> str | None:
-    """None if a part holds something that the digests of jbeam and its libraries do not cover."""
-    file = io.BytesIO()
-    describer = _Describer(file)
-    describer.fast = True  # Equal values then give equal bytes, whether or not they are one object.
-    try:
-        describer.dump((cache.source, installation.describe(), parts))
-    except Exception:
-        return None
-    return hashlib.sha256(file.getvalue()).hexdigest()
-
-
-class _Describer(pickle.Pickler):
-    """Writes all of an object's state, closures included. Nothing reads these bytes back."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, jax.tree_util.PyTreeDef):
-            return tuple, ([value.node_data(), value.children()],)
-        if isinstance(value, jax.Array):
-            return tuple, (["array", np.asarray(value), value.weak_type],)  # type: ignore[attr-defined]
-        is_function = isinstance(value, types.FunctionType)
-        if is_function:  # `functools.wraps` may have changed its `__module__`.
-            module = value.__globals__["__name__"]
-        else:
-            named = isinstance(value, type | types.BuiltinFunctionType)
-            module = (value if named else type(value)).__module__ or "builtins"
-        if module.partition(".")[0] not in _COVERED:
-            raise pickle.PicklingError(module)
-        if is_function and not _is_importable(value):
-            code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
-            place = module, code.co_qualname, list(code.co_positions())
-            return tuple, ([place, cells, value.__defaults__, value.__kwdefaults__],)
-        return NotImplemented
-
-
-def _is_importable(function: types.FunctionType) -> bool:
-    try:
-        return pkgutil.resolve_name(f"{function.__module__}:{function.__qualname__}") is function
-    except (ValueError, AttributeError, ImportError):
-        return False
+def _unpickle_outline(pickled: bytes) -> _Outline:
+    """Undo `_pickle_outline`."""
+    tree_with_slots = pickle.loads(pickled)
+    # A slot is a tuple, which JAX would otherwise take apart.
+    leaves, structure = jax.tree.flatten(tree_with_slots, is_leaf=_is_slot)
+    return _Outline(structure, tuple(leaves))

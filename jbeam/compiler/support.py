@@ -27,23 +27,33 @@ from jbeam.compiler.operations import KNOWN_OPERATIONS
 from jbeam.errors import JbeamWarning
 
 Options = dict[str, str | int | bool]
+"""XLA's options by name, as `jax.jit` takes them in `compiler_options`."""
 
 TESTED = ("0.10.2", "0.12.1")
-"""These need no trial. Add a version only once tests/compiler and tests/loop pass on it."""
+"""These versions of JAX need no trial. Add one only once tests/compiler and tests/loop pass."""
 
 OPTIONS: Options = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # A kernel cannot hold these fusions.
+    # A kernel cannot hold the fusions of the YNNPACK library, so none are made.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Vectors may be up to 512 bits wide, where the processor has them.
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It slows short inner products.
-    "xla_backend_optimization_level": 2,  # Level 3 unrolls short loops instead of vectorising.
+    # This pass slows short inner products.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Level 3 unrolls short loops instead of vectorising them.
+    "xla_backend_optimization_level": 2,
 }
-if jax.__version_info__ < (0, 11):  # Later versions have no choice.
-    OPTIONS["xla_cpu_use_fusion_emitters"] = False  # They double the time to compile.
+"""The options that a program with kernels is compiled with, as far as XLA takes them."""
+
+if jax.__version_info__ < (0, 11):
+    # The fusion emitters double the time to compile. Later versions of JAX offer no choice.
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 _TRIAL_SECONDS = 180
-"""A trial takes about ten seconds, and many processes may start theirs on one machine at once."""
+"""A trial takes about ten seconds, but many processes may start theirs on one machine at once."""
 
 _STOPPING_SIGNALS = ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM")
+"""These signals come from outside a process, so a trial that one ends says nothing about JAX."""
+
 _one_trial_at_a_time = threading.Lock()
 
 
@@ -53,11 +63,48 @@ class Support(NamedTuple):
     options: Options
     """The compiler options that XLA takes."""
     operations: list[str]
-    """What a kernel may hold."""
+    """The names of the primitives that a kernel may hold."""
     stores: bool = False
     """Whether an executable survives being stored and loaded."""
     refusal: str = ""
-    """Why there can be no kernels at all, if that is so."""
+    """Why there can be no kernels at all. It is empty if there can be."""
+
+    @classmethod
+    def refused(cls, reason: str) -> "Support":
+        """Describe an installation on which the kernels cannot be used.
+
+        Args:
+            reason: A clause about the kernels for the user's warning, such as "they crashed in
+                a trial".
+
+        Returns:
+            A verdict with that refusal, and with no options or operations.
+        """
+        return cls(options={}, operations=[], refusal=reason)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Support":
+        """Read a verdict back.
+
+        Args:
+            text: What `to_json` gave.
+
+        Returns:
+            The verdict.
+
+        Raises:
+            ValueError: If the text is not JSON.
+            TypeError: If it does not have the fields of a verdict.
+        """
+        return cls(**json.loads(text))
+
+    def to_json(self) -> str:
+        """Write the verdict down for another process.
+
+        Returns:
+            One line of JSON, without a line break.
+        """
+        return json.dumps(self._asdict())
 
 
 class _NoVerdict(Exception):
@@ -65,90 +112,127 @@ class _NoVerdict(Exception):
 
 
 def current() -> Support:
-    """What this process's JAX supports. The first call warns if that rules the kernels out."""
+    """Find out what this process's JAX supports.
+
+    The first call may wait for a trial, and warns if the kernels are ruled out.
+
+    Returns:
+        The verdict, which stays the same for the life of the process.
+    """
     with _one_trial_at_a_time:
-        return _found()
-
-
-@functools.cache
-def _found() -> Support:
-    if jax.__version__ in TESTED and jaxlib.__version__ in TESTED:
-        return Support(OPTIONS, sorted(KNOWN_OPERATIONS), stores=True)
-    try:
-        support = _remembered() or _remember(_run_trial())
-    except _NoVerdict as error:
-        support = Support({}, [], refusal=str(error))
-    if support.refusal:
-        warn_of_slow_path(support.refusal)
-    return support
+        return _find_support()
 
 
 def warn_of_slow_path(reason: str) -> None:
-    """Tell the user that the kernels are not in use, and what to do about it."""
+    """Tell the user that the kernels are not in use, and what to do about it.
+
+    Args:
+        reason: A short clause, or the first line of an error. It is shown in brackets.
+    """
+    tested_versions = " and ".join(TESTED)
     warnings.warn(
         f"jbeam's fast CPU kernels do not run on JAX {jax.__version__} here ({reason}). The "
         "results are the same, but runs may be several times slower. jbeam was tested on JAX "
-        f"{' and '.join(TESTED)}. JBEAM_PLAIN_XLA=1 hides this notice.",
+        f"{tested_versions}. JBEAM_PLAIN_XLA=1 hides this notice.",
         JbeamWarning,
         stacklevel=3,
     )
 
 
+@functools.cache
+def _find_support() -> Support:
+    """Trust a tested JAX, and go by a trial for any other."""
+    if jax.__version__ in TESTED and jaxlib.__version__ in TESTED:
+        return Support(OPTIONS, sorted(KNOWN_OPERATIONS), stores=True)
+    verdict = _remembered()
+    if verdict is None:
+        try:
+            verdict = _run_trial()
+        except _NoVerdict as error:
+            # This refusal is not remembered, so that the next process tries again.
+            verdict = Support.refused(str(error))
+        else:
+            _remember(verdict)
+    if verdict.refusal:
+        warn_of_slow_path(verdict.refusal)
+    return verdict
+
+
 def _verdict_file() -> Path:
-    """Its name changes with the installation and with the code that was tried."""
-    digest = hashlib.sha256(installation.describe().encode())
-    for module in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(module.read_bytes())
-    return cache.own_folder() / f"jbeam-trial-{digest.hexdigest()}.json"
+    """Where a verdict is kept. The name changes with the installation and the code under trial."""
+    tried_code = cache.source_digest(Path(__file__).parent)
+    description = f"{installation.describe()} {tried_code}"
+    digest = hashlib.sha256(description.encode()).hexdigest()
+    return cache.own_folder() / f"jbeam-trial-{digest}.json"
 
 
 def _remembered() -> Support | None:
-    with contextlib.suppress(OSError, ValueError, TypeError):  # A damaged file means a new trial.
-        return Support(**json.loads(_verdict_file().read_bytes()))
-    return None
+    """The verdict of an earlier trial. A missing or damaged file gives None, and so a new trial."""
+    try:
+        return Support.from_json(_verdict_file().read_bytes())
+    except (OSError, ValueError, TypeError):
+        return None
 
 
-def _remember(support: Support) -> Support:
-    with contextlib.suppress(OSError):  # With nowhere to write, each process has its own trial.
+def _remember(verdict: Support) -> None:
+    """Keep a verdict for later processes. With nowhere to write, each has a trial of its own."""
+    with contextlib.suppress(OSError):
         file = _verdict_file()
-        writing.write_files(file.parent, {file.name: [json.dumps(support._asdict()).encode()]})
-    return support
+        content = verdict.to_json().encode()
+        writing.write_files(file.parent, {file.name: [content]})
 
 
 def _run_trial() -> Support:
-    """The last verdict that `trial.py` gave before it ended, in whatever way."""
+    """Run `trial.py`, and return the last verdict that it gave before it ended, in whatever way."""
+    # In a frozen application, `sys.executable` is that application and not Python.
     if not sys.executable or getattr(sys, "frozen", False):
         raise _NoVerdict("there is no Python to try them in")
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             report = Path(scratch, "verdicts")
-            ended = subprocess.run(
-                [sys.executable, "-m", "jbeam.compiler.trial", report],
-                cwd=scratch,
-                env=_trial_environment(scratch),
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=_TRIAL_SECONDS,
-                start_new_session=True,  # Otherwise the user's Ctrl-C would pass for a failure.
-            )
+            exit_status = _run_child(scratch, report)
             verdicts = report.read_text("utf-8").splitlines() if report.exists() else []
     except subprocess.TimeoutExpired:
         raise _NoVerdict(f"their trial took over {_TRIAL_SECONDS} s") from None
     except OSError as error:
         raise _NoVerdict(f"their trial could not start: {error.strerror}") from None
-    if -ended.returncode in {getattr(signal, name, None) for name in _STOPPING_SIGNALS}:
+    if _was_stopped(exit_status):
         raise _NoVerdict("their trial was stopped")
     if not verdicts:
         raise _NoVerdict("their trial could not start")
-    return Support(**json.loads(verdicts[-1]))
+    return Support.from_json(verdicts[-1])
+
+
+def _run_child(scratch: str, report: Path) -> int:
+    """Have a child in the folder `scratch` write its verdicts to `report`. Return its status."""
+    child = subprocess.run(
+        [sys.executable, "-m", "jbeam.compiler.trial", report],
+        cwd=scratch,
+        env=_trial_environment(scratch),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        timeout=_TRIAL_SECONDS,
+        start_new_session=True,  # Otherwise the user's Ctrl-C would pass for a failure.
+    )
+    return child.returncode
+
+
+def _was_stopped(exit_status: int) -> bool:
+    """Whether a child was ended from outside, rather than by a crash of its own."""
+    # Windows lacks some of these signals.
+    stopping = {getattr(signal, name, None) for name in _STOPPING_SIGNALS}
+    signal_number = -exit_status  # That is how `subprocess` reports an end by a signal.
+    return signal_number in stopping
 
 
 def _trial_environment(scratch: str) -> dict[str, str]:
     """The child imports what this process does, and has JAX's defaults and a cache of its own."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    # The child works in another folder, where a relative path would lead elsewhere.
+    import_folders = [str(Path(folder).absolute()) for folder in sys.path]
     return inherited | {
         "JAX_COMPILATION_CACHE_DIR": scratch,
         "JAX_PLATFORMS": "cpu",
-        "PYTHONPATH": os.pathsep.join(str(Path(folder).absolute()) for folder in sys.path),
+        "PYTHONPATH": os.pathsep.join(import_folders),
         "PYTHONWARNINGS": "ignore",
     }

@@ -12,12 +12,15 @@ import numpy as np
 import pytest
 
 import jbeam
-from jbeam.compiler import cache, programs
+from jbeam.compiler import cache, keys, programs
 from jbeam.loop.rollouts import Level
 from tests.command import python
 from tests.libraries import private_imports, withdraw
 
 FOLDER = Path("cache")
+
+TRACED = []
+"""`scaled` adds its factor here when it is traced. In a closure, the list would change its key."""
 
 
 @pytest.fixture
@@ -25,13 +28,10 @@ def traced(monkeypatch):
     """Turns the store on for this module's functions, and lists what is traced."""
     FOLDER.mkdir()
     monkeypatch.setattr(cache, "_folder", lambda: FOLDER)
-    monkeypatch.setattr(cache, "source", cache._source_digest())
-    monkeypatch.setattr(programs, "_COVERED", {*programs._COVERED, __name__.partition(".")[0]})
+    monkeypatch.setattr(cache, "source", cache.source_digest())
+    monkeypatch.setattr(keys, "_COVERED", {*keys._COVERED, __name__.partition(".")[0]})
     TRACED.clear()
     return TRACED
-
-
-TRACED = []
 
 
 def scaled(x, factor, offset=0):
@@ -40,7 +40,7 @@ def scaled(x, factor, offset=0):
 
 
 def anew(function):
-    """As a new process has it."""
+    """Wrap a function with no program in memory, as a new process would have it."""
     return programs.stored_jit(function, {}, function)
 
 
@@ -91,10 +91,10 @@ def test_the_key_covers_closures_partials_and_static_fields(traced):
         *(functools.partial(scaled, factor=factor) for factor in (1, 2)),
         *(jax.tree.structure(loop.lasting(duration)) for duration in (5, 6)),
     ]
-    keys = [programs._key(part) for part in parts]
-    assert None not in keys
-    assert len(set(keys)) == len(parts)
-    assert programs._key(closure(1)) == keys[0]
+    made = [keys.key_for(part) for part in parts]
+    assert None not in made
+    assert len(set(made)) == len(parts)
+    assert keys.key_for(closure(1)) == made[0]
 
 
 class Own:
@@ -103,7 +103,7 @@ class Own:
 
 @pytest.mark.parametrize("part", [scaled, closure(1), Own, Own(), functools.partial(max, Own())])
 def test_a_users_code_has_no_key(part):
-    assert programs._key([part]) is None
+    assert keys.key_for([part]) is None
 
 
 def test_changed_code_is_neither_read_nor_stored(traced, monkeypatch):

@@ -18,7 +18,8 @@ CACHE = Path("cache")
 @pytest.fixture
 def trials(monkeypatch):
     """Makes this JAX an untested one, with an empty cache. Lists the children that are started."""
-    started, run = [], subprocess.run
+    started = []
+    run = subprocess.run
 
     def noting(line, **options):
         started.append(line)
@@ -28,12 +29,14 @@ def trials(monkeypatch):
     monkeypatch.setattr(support, "TESTED", ("0.0.1",))
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(CACHE))
     monkeypatch.delenv("JBEAM_PLAIN_XLA", raising=False)
-    monkeypatch.setattr(support, "_found", functools.cache(support._found.__wrapped__))
+    with_empty_memory = functools.cache(support._find_support.__wrapped__)
+    monkeypatch.setattr(support, "_find_support", with_empty_memory)
     return started
 
 
 def as_a_new_process():
-    support._found.cache_clear()
+    """Forget the verdict that is in memory, and keep any that is on disk."""
+    support._find_support.cache_clear()
 
 
 @pytest.fixture
@@ -49,9 +52,16 @@ def in_the_child(monkeypatch):
 
 
 def kernels_made(monkeypatch):
-    made, kernel = [], kernels._kernel
+    """Compile a small loop, check its result, and count the kernels that this made."""
+    made = []
+    kernel = kernels._kernel
+
+    def noting(function, inputs):
+        made.append(function)
+        return kernel(function, inputs)
+
     with monkeypatch.context() as patch:
-        patch.setattr(kernels, "_kernel", lambda *args: made.append(1) or kernel(*args))
+        patch.setattr(kernels, "_kernel", noting)
         assert jbeam.jit(halved)(8.0) == 1
     return len(made)
 

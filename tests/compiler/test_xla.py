@@ -32,7 +32,8 @@ def in_kernels(monkeypatch):
     if jax.default_backend() != "cpu":
         pytest.skip("Kernels are for CPUs.")
     monkeypatch.delenv("JBEAM_PLAIN_XLA", raising=False)
-    names, kernel = set(), kernels._kernel
+    names = set()
+    kernel = kernels._kernel
 
     def noting(function, inputs):
         names.update(kernels.operations_in(jax.make_jaxpr(function)(*inputs)))
