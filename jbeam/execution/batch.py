@@ -1,165 +1,229 @@
-"""Many runs of loops that are built already, a chunk at a time, here or on an executor."""
+"""Evaluates many runs of one loop that is built already, in this process.
 
-import contextlib
-import functools
+Each run is judged against a baseline, which is its sampled plant and its run without control.
+Runs that differ only in the digital chain have the same baseline, so it is computed once for them.
+"""
+
 import math
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jbeam.compiler import xla
-from jbeam.compiler.precision import float64
 from jbeam.execution import devices
-from jbeam.execution.checkpoint import Checkpoint
-from jbeam.execution.cluster import ExecutorLike, count_workers, map_tasks
 from jbeam.loop.loop import Loop, sampled_plant
 from jbeam.loop.metrics import Baseline, Summary, baseline, evaluate, open_loop
 
 Columns = Mapping[str, np.ndarray]
-"""For each scenario key that is an array of the loop, one value a run."""
+"""For each scenario key that is an array of the loop, one value a run along the first axis."""
 
 _DIGITAL = ("controller", "target", "virtual_sensor", "filter", "actuator")
-_BATCH_BYTES, _WIDE_BATCH_BYTES = 100e6, 1e9  # of baselines held at once
-_SECONDS = 2.0  # of work in a chunk: an interruption loses little, and storing costs little
-_FIRST_RUNS, _GROWTH = 16, 8
+"""The tables of the digital chain, which takes no part in a run without control."""
+
+_BATCH_BYTES = 100e6
+"""A batch for the CPU holds this many bytes of baselines at once, so that memory stays bounded."""
+
+_WIDE_BATCH_BYTES = 1e9
+"""A batch for the GPUs holds more bytes of baselines, because only a wide batch fills them."""
 
 
 class Chunk(NamedTuple):
-    """Runs of one loop. It holds its model, so a worker needs none of the scenario's files."""
+    """Runs of one loop. It holds its model, so a worker needs none of the scenario's files.
+
+    Attributes:
+        rows: The number of each run in its study.
+        loop: The loop that all these runs share.
+        columns: The values that each run sets in the loop, in the order of `rows`.
+    """
 
     rows: np.ndarray
-    """The number of each run in its study."""
     loop: Loop
     columns: Columns
 
     def part(self, chosen: np.ndarray | slice) -> "Chunk":
-        columns = {key: column[chosen] for key, column in self.columns.items()}
-        return Chunk(self.rows[chosen], self.loop, columns)
+        """Select some of the runs.
+
+        Args:
+            chosen: A mask, positions or a slice. It counts within this chunk, not the study.
+
+        Returns:
+            A chunk of those runs, with the same loop.
+        """
+        return Chunk(self.rows[chosen], self.loop, _select(self.columns, chosen))
+
+
+class Shared(NamedTuple):
+    """What all runs of a batch have in common.
+
+    Attributes:
+        loop: The loop in which each run sets its values.
+        baseline: The baseline of every run, or None if each `Row` brings its own.
+    """
+
+    loop: Loop
+    baseline: Baseline | None
+
+
+class Row(NamedTuple):
+    """What sets one run apart from the others. For a whole batch, its arrays are stacked.
+
+    Attributes:
+        values: The run's value of each key that varies, in the key's unit.
+        baseline: The run's own baseline, or None if `Shared` holds it.
+    """
+
+    values: Mapping[str, ArrayLike]
+    baseline: Baseline | None
+
+
+class DistinctRuns(NamedTuple):
+    """Which runs have the same baseline.
+
+    Attributes:
+        first_runs: For each distinct baseline, the first run that has it.
+        baseline_of_run: For each run, the position of its baseline in `first_runs`.
+    """
+
+    first_runs: np.ndarray
+    baseline_of_run: np.ndarray
 
 
 def shapes_baseline(key: str) -> bool:
-    """Whether the key affects the sampled plant or the open-loop run."""
+    """Tell whether a key affects the sampled plant or the open-loop run.
+
+    Args:
+        key: A dotted scenario key, such as "plant.actuator_node".
+
+    Returns:
+        False if runs that differ only in this key can share a baseline.
+    """
     return key.partition(".")[0] not in _DIGITAL
 
 
 def run_bytes(loop: Loop) -> int:
-    """A generous estimate of the memory that one run takes on a device."""
-    adapted = getattr(loop.controller, "size", 0)
-    plant = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
-    return 8 * (4 * adapted**2 + 4 * plant + 30_000)
+    """Estimate the memory that one run takes on a device.
+
+    Args:
+        loop: The loop to run. Only the sizes of its plant and its controller count.
+
+    Returns:
+        A generous number of bytes, which decides how many runs a GPU takes at once.
+    """
+    adapted_coefficients = getattr(loop.controller, "size", 0)
+    covariance_numbers = adapted_coefficients**2
+    plant_numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
+    other_numbers = 30_000
+    copies = 4
+    numbers = copies * (covariance_numbers + plant_numbers) + other_numbers
+    return numbers * np.dtype(np.float64).itemsize
 
 
-def distinct_runs(columns: Columns, total: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first run of each distinct baseline, and for each run the number of its baseline."""
+def distinct_runs(columns: Columns, total: int) -> DistinctRuns:
+    """Find the runs that have the same baseline.
+
+    Args:
+        columns: The values of each run. Keys that do not shape the baseline are ignored.
+        total: The number of runs.
+
+    Returns:
+        The first run of each distinct baseline, and for each run the number of its baseline.
+    """
     shaping = [column.reshape(total, -1) for key, column in columns.items() if shapes_baseline(key)]
-    flat = np.column_stack([np.zeros(total), *shaping])
-    _, first, which = np.unique(flat, axis=0, return_index=True, return_inverse=True)
-    return first, which.ravel()
+    # The column of zeros leaves something to compare when no key shapes the baseline.
+    table = np.column_stack([np.zeros(total), *shaping])
+    _, first_runs, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return DistinctRuns(first_runs, baseline_of_run=inverse.ravel())
 
 
-def baselines(loop: Loop, columns: Columns) -> Baseline:
-    """The baseline of each run, stacked. Runs that have the same one compute it once."""
-    first, which = distinct_runs(columns, len(next(iter(columns.values()))))
-    shaping = {key: column[first] for key, column in columns.items() if shapes_baseline(key)}
-    rows = shaping or {"seed": np.asarray([loop.seed])}
-    return jax.tree.map(
-        lambda leaf: leaf[which], devices.map_rows(_baseline, loop, rows, run_bytes(loop))
-    )
+def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
+    """Run the loop once for each row of the columns, on the device that suits so many runs.
+
+    Args:
+        loop: The loop in which each run sets its values.
+        columns: Values that are validated already. With no columns, the loop runs once as it is.
+
+    Returns:
+        A summary whose fields are NumPy arrays with one entry a run, in the columns' order.
+    """
+    if any(shapes_baseline(key) for key in columns):
+        return _evaluate_with_own_baselines(loop, columns)
+    shared = Shared(loop, open_loop(loop, sampled_plant(loop)))
+    rows = Row(dict(columns) or _unchanged_run(loop), baseline=None)
+    return devices.map_rows(evaluate_row, shared, rows, run_bytes(loop))
 
 
-def _baseline(loop: Loop, values: dict[str, Any]) -> Baseline:
+def evaluate_row(shared: Shared, row: Row) -> Summary:
+    """Run and judge one run of a batch. This is the function that the devices compile.
+
+    Args:
+        shared: The loop, with the baseline if all runs have the same. A plain pair will do.
+        row: The run's values, with its baseline if `shared` has none. A plain pair will do.
+
+    Returns:
+        The run's figures, each a scalar.
+    """
+    loop, common_baseline = shared
+    values, own_baseline = row
+    run_baseline = own_baseline if common_baseline is None else common_baseline
+    return evaluate(loop.set(values), run_baseline)
+
+
+def _evaluate_with_own_baselines(loop: Loop, columns: Columns) -> Summary:
+    """Evaluate runs whose baselines differ, in batches whose baselines fit in memory."""
+    total = _count_runs(columns)
+    needed_bytes = total * _baseline_bytes(loop)
+    allowed_bytes = _WIDE_BATCH_BYTES if devices.runs_wide(total) else _BATCH_BYTES
+    batch_count = min(total, math.ceil(needed_bytes / allowed_bytes))
+
+    # Runs with the same baseline become neighbours, so that few batches have to compute it.
+    order = np.argsort(distinct_runs(columns, total).baseline_of_run, kind="stable")
+    shared = Shared(loop, baseline=None)
+    summaries = []
+    for runs in np.array_split(order, batch_count):
+        values = _select(columns, runs)
+        rows = Row(values, _baselines(loop, values))
+        summaries.append(devices.map_rows(evaluate_row, shared, rows, run_bytes(loop)))
+
+    original_order = np.argsort(order)
+    return devices.take_rows(devices.concatenated(summaries), original_order)
+
+
+def _baselines(loop: Loop, columns: Columns) -> Baseline:
+    """Stack the baseline of each run. Runs that have the same one compute it once."""
+    distinct = distinct_runs(columns, _count_runs(columns))
+    shaping = {key: column for key, column in columns.items() if shapes_baseline(key)}
+    rows = _select(shaping, distinct.first_runs) or _unchanged_run(loop)
+    distinct_baselines = devices.map_rows(_baseline, loop, rows, run_bytes(loop))
+    return devices.take_rows(distinct_baselines, distinct.baseline_of_run)
+
+
+def _baseline(loop: Loop, values: Mapping[str, ArrayLike]) -> Baseline:
     return baseline(loop.set(values))
 
 
-@xla.jit  # So that the command stores the answer, and need not trace a baseline again.
+@xla.jit
 def _baseline_bytes(loop: Loop) -> int:
+    """Measure the memory of one baseline, without computing it.
+
+    This is compiled so that the command stores the answer, and need not trace a baseline again.
+    """
     shapes = jax.tree.leaves(eqx.filter_eval_shape(baseline, loop))
     return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
 
 
-def evaluate_row(shared: tuple[Loop, Any], row: tuple[dict[str, Any], Any]) -> Summary:
-    """One run. Its baseline comes with the loop if all runs have the same, or else in its row."""
-    (loop, common), (values, own) = shared, row
-    return evaluate(loop.set(values), own if common is None else common)
+def _unchanged_run(loop: Loop) -> Columns:
+    """Make one run that sets the seed to what it is, because a batch needs at least one column."""
+    return {"seed": np.asarray([loop.seed])}
 
 
-def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
-    """The summaries of all runs, as NumPy arrays."""
-    if not any(map(shapes_baseline, columns)):
-        shared = loop, open_loop(loop, sampled_plant(loop))
-        rows = dict(columns) or {"seed": np.asarray([loop.seed])}, None
-        return devices.map_rows(evaluate_row, shared, rows, run_bytes(loop))
-    total = len(next(iter(columns.values())))
-    size = _baseline_bytes(loop)
-    room = _WIDE_BATCH_BYTES if devices.runs_wide(total) else _BATCH_BYTES
-    order, parts = np.argsort(distinct_runs(columns, total)[1], kind="stable"), []
-    for runs in np.array_split(order, min(total, math.ceil(total * size / room))):
-        values = {key: column[runs] for key, column in columns.items()}
-        own = values, baselines(loop, values)
-        parts.append(devices.map_rows(evaluate_row, (loop, None), own, run_bytes(loop)))
-    return jax.tree.map(lambda leaf: leaf[np.argsort(order)], devices.concatenated(parts))
+def _select(columns: Columns, runs: np.ndarray | slice) -> Columns:
+    return {key: column[runs] for key, column in columns.items()}
 
 
-def run_chunks(
-    chunks: Iterable[Chunk],
-    total: int,
-    progress: Callable[[int, int], None] = lambda done, total: None,
-    executor: ExecutorLike = None,
-    checkpoint: Checkpoint | None = None,
-) -> Summary:
-    """The summaries of `total` runs by their numbers. Those in `checkpoint` are not run again.
-
-    The workers say how many runs suit them, so `executor` may lead to any mix of devices.
-    """
-    figures: dict[str, np.ndarray] = {}
-    wanted = np.ones(total, bool)
-
-    def fill(finished: Mapping[str, np.ndarray]) -> int:
-        for name in Summary._fields:
-            if name not in figures:
-                figures[name] = np.empty(total, finished[name].dtype)
-            figures[name][finished["cells"]] = finished[name]
-        wanted[finished["cells"]] = False
-        return len(finished["cells"])
-
-    for stored in checkpoint.chunks() if checkpoint else ():
-        if stored.keys() >= set(Summary._fields):
-            fill(stored)
-    left = int(wanted.sum())
-    done, share = total - left, math.ceil(left / count_workers(executor))
-    size = _FIRST_RUNS if executor is not None else _next_size(_FIRST_RUNS, _SECONDS, share)
-
-    def tasks() -> Iterator[Chunk]:
-        for chunk in chunks:
-            rest = chunk.part(wanted[chunk.rows])
-            while len(rest.rows):
-                count = min(size, math.ceil(left / count_workers(executor)))
-                yield rest.part(slice(count))
-                rest = rest.part(slice(count, None))
-
-    progress(done, total)
-    with contextlib.closing(map_tasks(functools.partial(_run, share), tasks(), executor)) as runs:
-        for _, (finished, size) in runs:  # noqa: B007 (`tasks` reads the size)
-            done += fill(finished)
-            if checkpoint:
-                checkpoint.add(finished)
-            progress(done, total)
-    return Summary(**figures)  # type: ignore[arg-type]
-
-
-@float64()
-def _run(share: int, chunk: Chunk) -> tuple[dict[str, Any], int]:
-    began = time.perf_counter()
-    finished = {"cells": chunk.rows, **evaluate_columns(chunk.loop, chunk.columns)._asdict()}
-    return finished, _next_size(len(chunk.rows), time.perf_counter() - began, share)
-
-
-def _next_size(runs: int, seconds: float, share: int) -> int:
-    if devices.runs_wide(share):
-        return devices.WIDEST * len(devices.gpus())
-    cores = devices.workers()
-    return cores * math.ceil(runs * min(_GROWTH, _SECONDS / max(seconds, 1e-9)) / cores)
+def _count_runs(columns: Columns) -> int:
+    first_column = next(iter(columns.values()))
+    return len(first_column)

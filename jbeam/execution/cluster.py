@@ -1,4 +1,8 @@
-"""Runs independent tasks here, on an executor or on a Dask cluster."""
+"""Runs independent tasks in this process, on an executor or on a Dask cluster.
+
+Dask is optional. It is imported only to connect to an address, and its objects are otherwise
+recognised by their methods and their names.
+"""
 
 import concurrent.futures
 import contextlib
@@ -8,74 +12,103 @@ import multiprocessing
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import Future
+from typing import Generic, NamedTuple, Protocol, TypeGuard, TypeVar
 
 from jbeam.errors import InputError, JbeamWarning, import_extra
 from jbeam.execution.devices import chosen_device, use_device
 from jbeam.version import VERSION
 
-T = TypeVar("T")
-R = TypeVar("R")
-
-ExecutorLike = Any
-"""None for this process, a Dask scheduler's address, a Dask client or any executor."""
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 _CONNECT_SECONDS = 5
-_POLL_SECONDS = 1.0  # between looks at the number of workers, which may grow
-_TASKS_A_WORKER = 2  # one that runs and one that waits
+"""A scheduler has this long to answer, so that a mistyped address is reported soon."""
+
+_POLL_SECONDS = 1.0
+"""The workers are counted again after this long without a result, because more may have joined."""
+
+_TASKS_A_WORKER = 2
+"""A worker has one task that runs and one that waits, so that it is never idle between them."""
+
+
+class Executor(Protocol):
+    """The one method that jbeam needs of a `concurrent.futures` executor."""
+
+    def submit(self, call: Callable[[], Result], /) -> Future[Result]:
+        """Schedule a call without arguments, and return the future of its result."""
+
+
+class _DaskClient(Executor, Protocol):
+    """The methods that jbeam uses of a `distributed.Client`."""
+
+    def get_executor(self, *, pure: bool) -> Executor:
+        """Give a view of the client whose futures are those of `concurrent.futures`."""
+
+    def nthreads(self) -> Mapping[str, int]:
+        """Count the threads of each worker, by the worker's address."""
+
+
+ExecutorLike = Executor | str | None
+"""An executor, a Dask client, a Dask scheduler's address, or None for this process."""
+
+
+class Completed(NamedTuple, Generic[Result]):
+    """A task that has finished.
+
+    Attributes:
+        position: The task's place among those that were given, counted from zero.
+        result: What the function returned for it.
+    """
+
+    position: int
+    result: Result
 
 
 def map_tasks(
-    function: Callable[[T], R], tasks: Iterable[T], executor: ExecutorLike = None
-) -> Generator[tuple[int, R], None, None]:
-    """The index and the result of each task, in order of completion.
+    function: Callable[[Task], Result], tasks: Iterable[Task], executor: ExecutorLike = None
+) -> Generator[Completed[Result], None, None]:
+    """Apply a function to each task, under the caller's choice of device.
 
-    Tasks are taken from `tasks` only as workers come free. An error in one is raised here, and
-    that, Ctrl-C or closing the generator cancels the rest. Dask repeats a lost worker's task
-    up to three times.
+    An error in a task is raised here. That, Ctrl-C or closing the generator cancels the rest.
+    Dask repeats a lost worker's task up to three times.
+
+    Args:
+        function: Takes one task. A pool of processes must be able to pickle it.
+        tasks: They are taken only as workers come free, so a generator may react to results.
+        executor: Where the tasks run. With None, they run in turn in this thread.
+
+    Yields:
+        The position and the result of each task, in order of completion.
+
+    Raises:
+        ConnectionError: If workers die, the scheduler stops answering or a task is cancelled.
     """
-    if executor is None:
-        yield from enumerate(map(function, tasks))
-        return
-    waiting = enumerate(tasks)
-    running: dict[concurrent.futures.Future[R], int] = {}
     with connect(executor) as connected:
-        pool = connected.get_executor(pure=False) if _is_client(connected) else connected
-        try:
-            while True:
-                room = _TASKS_A_WORKER * count_workers(connected) - len(running)
-                for index, task in itertools.islice(waiting, max(room, 0)):
-                    _check_sendable(task, pool)
-                    # As one callable, because Dask would search arguments for its own tasks.
-                    job = functools.partial(_work, VERSION, chosen_device(), function, task)
-                    running[pool.submit(job)] = index
-                if not running:
-                    return
-                finished, _ = concurrent.futures.wait(running, _POLL_SECONDS, "FIRST_COMPLETED")
-                # Not `finished` alone: `wait` overlooks a future that was cancelled unstarted.
-                for future in finished | {future for future in running if future.cancelled()}:
-                    yield running.pop(future), _result(future)
-        finally:
-            for future in running:
-                future.cancel()
-
-
-def _work(version: str, device: str, function: Callable[[T], R], task: T) -> R:
-    if version != VERSION:
-        raise InputError(
-            f"A worker has jbeam {VERSION}, and the client has {version}, so their numbers may "
-            "differ. Install the same version on every machine."
-        )
-    with use_device(device):
-        return function(task)
+        if connected is None:
+            for position, task in enumerate(tasks):
+                yield Completed(position, function(task))
+        else:
+            yield from _map_on_executor(function, tasks, connected)
 
 
 @contextlib.contextmanager
-def connect(executor: ExecutorLike) -> Iterator[ExecutorLike]:
-    """A Dask client for an address, closed afterwards. An executor or None is passed on."""
+def connect(executor: ExecutorLike) -> Iterator[Executor | None]:
+    """Make the user's `executor` ready for tasks. Whatever is opened here is closed afterwards.
+
+    Args:
+        executor: What the user gave, or what an enclosing `connect` yielded.
+
+    Yields:
+        A Dask client for an address, and a pool that spawns its processes for one that would fork
+        them. Every other executor, or None, is passed on.
+
+    Raises:
+        InputError: If no scheduler answers at the address, or if jbeam cannot use the executor.
+    """
     if isinstance(executor, str):
-        with _client(executor) as client:
+        with _open_client(executor) as client:
             yield client
     elif _forks(executor):
         warnings.warn(
@@ -98,7 +131,93 @@ def connect(executor: ExecutorLike) -> Iterator[ExecutorLike]:
         )
 
 
-def _client(address: str) -> Any:
+def count_workers(executor: ExecutorLike) -> int:
+    """Count the tasks that an executor runs at once, as far as it tells.
+
+    Args:
+        executor: A connected executor, or None for this process.
+
+    Returns:
+        At least 1. An executor that does not tell is taken to have a worker for each core.
+
+    Raises:
+        ConnectionError: If a Dask scheduler no longer answers.
+    """
+    if executor is None:
+        return 1
+    if not _is_dask_client(executor):
+        # The standard pools have no public way to ask, and other executors may have none at all.
+        return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    try:
+        threads = sum(executor.nthreads().values())
+    except (OSError, RuntimeError) as error:
+        raise ConnectionError(f"The Dask scheduler no longer answers ({error}).") from None
+    return max(1, threads)
+
+
+def _map_on_executor(
+    function: Callable[[Task], Result], tasks: Iterable[Task], executor: Executor
+) -> Iterator[Completed[Result]]:
+    """Keep the workers of a connected executor supplied with tasks, and yield their results."""
+    pool = executor.get_executor(pure=False) if _is_dask_client(executor) else executor
+    waiting = enumerate(tasks)
+    running: dict[Future[Result], int] = {}
+    try:
+        while True:
+            room = _TASKS_A_WORKER * count_workers(executor) - len(running)
+            for position, task in itertools.islice(waiting, max(room, 0)):
+                _check_sendable(task, pool)
+                # All goes in one callable, because Dask would search arguments for its own tasks.
+                call = functools.partial(_work, VERSION, chosen_device(), function, task)
+                running[pool.submit(call)] = position
+            if not running:
+                return
+            finished, _ = concurrent.futures.wait(
+                running, timeout=_POLL_SECONDS, return_when=concurrent.futures.FIRST_COMPLETED
+            )
+            # `wait` overlooks a future that was cancelled before it started.
+            cancelled = {future for future in running if future.cancelled()}
+            for future in finished | cancelled:
+                position = running.pop(future)
+                yield Completed(position, _result(future))
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _work(
+    client_version: str, device: str, function: Callable[[Task], Result], task: Task
+) -> Result:
+    """Run one task on a worker, which must have the client's version and is told its device."""
+    if client_version != VERSION:
+        raise InputError(
+            f"A worker has jbeam {VERSION}, and the client has {client_version}, so their numbers "
+            "may differ. Install the same version on every machine."
+        )
+    with use_device(device):
+        return function(task)
+
+
+def _result(future: Future[Result]) -> Result:
+    """Take a finished task's result. A fault of the cluster becomes a `ConnectionError`."""
+    try:
+        return future.result()
+    except concurrent.futures.CancelledError:
+        raise ConnectionError("The scheduler or the executor cancelled a task.") from None
+    except Exception as error:
+        # Dask is optional, so its error is recognised by name.
+        dask_worker_died = type(error).__name__ == "KilledWorker"
+        pool_worker_died = isinstance(error, concurrent.futures.BrokenExecutor)
+        if not (dask_worker_died or pool_worker_died):
+            raise
+        raise ConnectionError(
+            "Workers died while they ran a task, often for want of memory. Their logs say why. "
+            "For Dask, raise --memory-limit, or distributed.scheduler.allowed-failures if they "
+            "are often stopped."
+        ) from error
+
+
+def _open_client(address: str) -> contextlib.AbstractContextManager[_DaskClient]:
     distributed = import_extra("distributed", "dask")
     try:
         if not address.strip():
@@ -111,19 +230,8 @@ def _client(address: str) -> Any:
         ) from None
 
 
-def count_workers(executor: ExecutorLike) -> int:
-    """How many tasks a connected executor runs at once, as far as it tells."""
-    if executor is None:
-        return 1
-    if not _is_client(executor):
-        return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-    try:
-        return max(1, sum(executor.nthreads().values()))
-    except (OSError, RuntimeError) as error:
-        raise ConnectionError(f"The Dask scheduler no longer answers ({error}).") from None
-
-
-def _check_sendable(task: Any, pool: ExecutorLike) -> None:
+def _check_sendable(task: object, pool: Executor) -> None:
+    """Refuse a task that a pool of processes cannot pickle, with a message that names a remedy."""
     if not isinstance(pool, concurrent.futures.ProcessPoolExecutor):
         return
     try:
@@ -136,26 +244,11 @@ def _check_sendable(task: Any, pool: ExecutorLike) -> None:
         ) from None
 
 
-def _is_client(executor: ExecutorLike) -> bool:
+def _is_dask_client(executor: object) -> TypeGuard[_DaskClient]:
     return hasattr(executor, "get_executor")
 
 
-def _forks(executor: ExecutorLike) -> bool:
+def _forks(executor: object) -> bool:
+    """Tell whether this is a pool that starts its processes by forking."""
     context = getattr(executor, "_mp_context", None)
     return context is not None and context.get_start_method() == "fork"
-
-
-def _result(future: "concurrent.futures.Future[R]") -> R:
-    try:
-        return future.result()
-    except concurrent.futures.CancelledError:
-        raise ConnectionError("The scheduler or the executor cancelled a task.") from None
-    except Exception as error:
-        killed = type(error).__name__ == "KilledWorker"  # By name, because Dask is optional.
-        if not (killed or isinstance(error, concurrent.futures.BrokenExecutor)):
-            raise
-        raise ConnectionError(
-            "Workers died while they ran a task, often for want of memory. Their logs say why. "
-            "For Dask, raise --memory-limit, or distributed.scheduler.allowed-failures if they "
-            "are often stopped."
-        ) from error

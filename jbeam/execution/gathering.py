@@ -1,67 +1,179 @@
-"""Runs the loops that one or many threads ask for in as few batches as their shapes allow."""
+"""Runs the loops that one or many threads ask for in as few batches as their shapes allow.
+
+A search asks for only a few runs of each loop at a time, which are too few to fill a device. Loops
+that differ only in small arrays can share a batch, if those arrays are copied into each run's row.
+"""
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jbeam.execution.devices import map_rows
+from jbeam.execution.devices import concatenated, count_rows, map_rows, take_rows
 
-_SHARED_SIZE = 100_000  # numbers in an array, such as a recording, that is not copied for each run
+_SHARED_SIZE = 100_000
+"""An array of this many numbers, such as a recording, is too large to copy for each run."""
 
 
 class Job(NamedTuple):
-    """`function(common, row)` for each row of `rows`, a pytree of arrays."""
+    """A request for `function(common, row)` for each row of `rows`.
 
-    function: Callable[[Any, Any], Any]
-    common: Any
-    rows: Any
+    Attributes:
+        function: A pure function of one run. Only jobs with the same object can share a batch.
+        common: What is the same for all runs of this job, such as their loop.
+        rows: Arrays whose first axis has a row for each run.
+        run_bytes: The memory that one run needs on a GPU, beside its row.
+    """
+
+    function: Callable[[PyTree, PyTree], PyTree]
+    common: PyTree
+    rows: PyTree
     run_bytes: int
 
 
-def run_jobs(jobs: Sequence[Job]) -> list[Any]:
-    """The stacked results of each job. Jobs that differ only in small arrays share a batch."""
-    groups: dict[Any, list[tuple[int, Any]]] = {}
-    rests = []
-    for index, job in enumerate(jobs):
-        small, rest = eqx.partition(job.common, lambda x: eqx.is_array(x) and x.size < _SHARED_SIZE)
-        count = len(jax.tree.leaves(job.rows)[0])
-        wide = jax.tree.map(lambda x, n=count: np.broadcast_to(x, (n, *x.shape)), small)
-        leaves, structure = jax.tree.flatten((wide, job.rows))
-        shapes = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        others = tuple(id(x) if eqx.is_array(x) else x for x in jax.tree.leaves(rest))
-        groups.setdefault((job.function, structure, shapes, others), []).append((index, leaves))
-        rests.append(rest)
-    results: list[Any] = [None] * len(jobs)
-    for (function, structure, _, _), members in groups.items():
-        indices, parts = zip(*members, strict=True)
-        rows = jax.tree.unflatten(structure, map(np.concatenate, zip(*parts, strict=True)))
-        found = map_rows(_joined, (function, rests[indices[0]]), rows, jobs[indices[0]].run_bytes)
-        ends = np.cumsum([0, *(len(part[0]) for part in parts)])
-        for index, first, last in zip(indices, ends, ends[1:], strict=False):
-            results[index] = jax.tree.map(lambda leaf, own=slice(first, last): leaf[own], found)
+class _Shared(NamedTuple):
+    """The part of a job that is the same for every job in its batch.
+
+    Attributes:
+        function: The job's function.
+        uncopied: The large arrays and the static leaves of the job's `common`.
+    """
+
+    function: Callable[[PyTree, PyTree], PyTree]
+    uncopied: PyTree
+
+
+class _Rows(NamedTuple):
+    """The part of a job that has a row for each run.
+
+    Attributes:
+        copied: The small arrays of the job's `common`, repeated for each run.
+        own: The job's own `rows`.
+    """
+
+    copied: PyTree
+    own: PyTree
+
+
+class _SplitJob(NamedTuple):
+    """A job in the form that `map_rows` takes, with its position among the jobs."""
+
+    position: int
+    shared: _Shared
+    rows: _Rows
+    run_bytes: int
+
+
+class _BatchKey(NamedTuple):
+    """What jobs must agree in to share a batch."""
+
+    function: Hashable
+    row_structure: Hashable
+    row_shapes: tuple[tuple[int, ...], ...]
+    row_dtypes: tuple[np.dtype, ...]
+    uncopied_leaves: tuple[Hashable, ...]
+
+
+def run_jobs(jobs: Sequence[Job]) -> list[PyTree]:
+    """Run some jobs. Those that differ only in small arrays share a batch.
+
+    Args:
+        jobs: They may have different functions and shapes.
+
+    Returns:
+        For each job in order, its function's results as NumPy arrays with a row for each run.
+    """
+    batches: dict[_BatchKey, list[_SplitJob]] = {}
+    for position, job in enumerate(jobs):
+        split = _split(position, job)
+        batches.setdefault(_batch_key(split), []).append(split)
+
+    results: dict[int, PyTree] = {}
+    for members in batches.values():
+        results |= _run_batch(members)
+    return [results[position] for position in range(len(jobs))]
+
+
+def _split(position: int, job: Job) -> _SplitJob:
+    """Move the small arrays that the job's runs have in common into each run's row."""
+    count = count_rows(job.rows)
+    small, uncopied = eqx.partition(job.common, _is_small_array)
+    copied = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), small)
+    shared = _Shared(job.function, uncopied)
+    return _SplitJob(position, shared, _Rows(copied, job.rows), job.run_bytes)
+
+
+def _is_small_array(leaf: PyTree) -> bool:
+    return eqx.is_array(leaf) and leaf.size < _SHARED_SIZE
+
+
+def _batch_key(job: _SplitJob) -> _BatchKey:
+    row_leaves, row_structure = jax.tree.flatten(job.rows)
+    uncopied = jax.tree.leaves(job.shared.uncopied)
+    return _BatchKey(
+        function=job.shared.function,
+        row_structure=row_structure,
+        row_shapes=tuple(leaf.shape[1:] for leaf in row_leaves),
+        row_dtypes=tuple(leaf.dtype for leaf in row_leaves),
+        # A large array counts by identity, because comparing its numbers would be slow.
+        uncopied_leaves=tuple(id(leaf) if eqx.is_array(leaf) else leaf for leaf in uncopied),
+    )
+
+
+def _run_batch(members: list[_SplitJob]) -> dict[int, PyTree]:
+    """Run jobs that have the same key as one batch, and give each one's results by its position."""
+    first_job = members[0]
+    rows = concatenated([job.rows for job in members])
+    stacked = map_rows(_run_row, first_job.shared, rows, first_job.run_bytes)
+
+    results = {}
+    start = 0
+    for job in members:
+        end = start + count_rows(job.rows)
+        results[job.position] = take_rows(stacked, slice(start, end))
+        start = end
     return results
 
 
-def _joined(shared: tuple[Callable[[Any, Any], Any], Any], row: tuple[Any, Any]) -> Any:
-    return shared[0](eqx.combine(row[0], shared[1]), row[1])
+def _run_row(shared: _Shared, row: _Rows) -> PyTree:
+    """Put one run's `common` together again, and call its job's function."""
+    common = eqx.combine(row.copied, shared.uncopied)
+    return shared.function(common, row.own)
+
+
+class _Request(NamedTuple):
+    """The jobs that one thread has asked for, and the future on which it waits."""
+
+    jobs: Sequence[Job]
+    answer: Future[list[PyTree]]
 
 
 class Gathering:
-    """Holds each thread's jobs until all threads have asked, so that they fill one accelerator."""
+    """Holds each thread's jobs until all threads have asked, so that they fill one accelerator.
+
+    Args:
+        threads: How many threads take part. Each must enter `member` once, or the others wait
+            for ever.
+    """
 
     def __init__(self, threads: int) -> None:
-        self._threads, self._lock = threads, threading.Lock()
-        self._waiting: list[tuple[Sequence[Job], Future[list[Any]]]] = []
+        self._threads = threads
+        self._lock = threading.Lock()
+        self._waiting: list[_Request] = []
 
     @contextlib.contextmanager
-    def member(self) -> Iterator[Callable[[Sequence[Job]], list[Any]]]:
-        """Each of the threads enters this once, and gets its own `run_jobs`."""
+    def member(self) -> Iterator[Callable[[Sequence[Job]], list[PyTree]]]:
+        """Take part as one of the threads. After the block, the others go on without this one.
+
+        Yields:
+            The thread's own `run_jobs`, which waits until every other member has asked or left.
+        """
         try:
             yield self._run
         finally:
@@ -69,22 +181,27 @@ class Gathering:
                 self._threads -= 1
                 self._run_if_all_wait()
 
-    def _run(self, jobs: Sequence[Job]) -> list[Any]:
-        answer: Future[list[Any]] = Future()
+    def _run(self, jobs: Sequence[Job]) -> list[PyTree]:
+        request = _Request(jobs, answer=Future())
         with self._lock:
-            self._waiting.append((jobs, answer))
+            self._waiting.append(request)
             self._run_if_all_wait()
-        return answer.result()
+        return request.answer.result()
 
     def _run_if_all_wait(self) -> None:
+        """Answer every request, if no thread is still at work. The caller holds the lock."""
         if len(self._waiting) < self._threads:
             return
-        waiting, self._waiting = self._waiting, []
+        requests = self._waiting
+        self._waiting = []
+        all_jobs = [job for request in requests for job in request.jobs]
         try:
-            results = iter(run_jobs([job for jobs, _ in waiting for job in jobs]))
+            results = iter(run_jobs(all_jobs))
         except Exception as error:
-            for _, answer in waiting:
-                answer.set_exception(error)
+            # Every thread gets the error, because one without an answer would wait for ever.
+            for request in requests:
+                request.answer.set_exception(error)
         else:
-            for jobs, answer in waiting:
-                answer.set_result([next(results) for _ in jobs])
+            for request in requests:
+                own_results = [next(results) for _ in request.jobs]
+                request.answer.set_result(own_results)

@@ -17,12 +17,14 @@ import xarray as xr
 from jbeam import writing
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.execution.batch import Chunk, run_chunks, shapes_baseline
-from jbeam.execution.checkpoint import Checkpoint, fingerprint
+from jbeam.execution.batch import Chunk, shapes_baseline
+from jbeam.execution.checkpoint import Checkpoint
 from jbeam.execution.cluster import ExecutorLike, connect
 from jbeam.execution.devices import runs_wide, use_device
+from jbeam.execution.fingerprint import fingerprint
 from jbeam.execution.grid import Axes, Grid
 from jbeam.execution.runs import groups, kept_design, warn_if_idle
+from jbeam.execution.scheduling import run_chunks
 from jbeam.loop.metrics import Summary
 from jbeam.results.labelled import coordinates
 from jbeam.results.result import files_named, summary_variables

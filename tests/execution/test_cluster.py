@@ -27,7 +27,8 @@ TUNING = {
 
 
 def assert_tunes_as_here(executor):
-    there, here = (jbeam.tune(SMALL, **TUNING, executor=each) for each in (executor, None))
+    there = jbeam.tune(SMALL, **TUNING, executor=executor)
+    here = jbeam.tune(SMALL, **TUNING)
     assert "gradient" in there.to_xarray()["history_stage"]
     xr.testing.assert_identical(there.to_xarray(), here.to_xarray())
 
@@ -73,14 +74,16 @@ def dask_workers(count):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with contextlib.ExitStack() as stack:
         cluster = LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **local)
-        client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        stack.enter_context(cluster)
+        client = stack.enter_context(Client(cluster, set_as_default=False))
         line = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         line += ["--no-nanny", "--no-dashboard", "--nthreads=1", "--local-directory=."]
         line += [f"--{name.replace('_', '-')}={value}" for name, value in local.items()]
         processes = []
         for number in range(count):
-            processes.append(stack.enter_context(subprocess.Popen([*line, f"--name={number}"])))
-            stack.callback(processes[-1].kill)
+            process = stack.enter_context(subprocess.Popen([*line, f"--name={number}"]))
+            stack.callback(process.kill)
+            processes.append(process)
         client.wait_for_workers(count, timeout=300)
         workers = client.scheduler_info()["workers"]
         yield client, {address: processes[int(info["name"])] for address, info in workers.items()}
@@ -99,7 +102,8 @@ def test_a_dask_worker_may_end_midway():
 
         address = client.scheduler.address
         assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=address, progress=end_a_busy_worker))
-        assert (len(ended_at), len(client.nthreads())) == (1, 1)
+        assert len(ended_at) == 1
+        assert len(client.nthreads()) == 1
         assert_same_as_here(jbeam.sweep(SMALL, VARY, executor=client))
         assert_tunes_as_here(client)
 

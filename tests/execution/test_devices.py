@@ -22,10 +22,11 @@ VARY = {"plant.actuator_node": [1, 2, 3], "controller.control_weight": [10, 20, 
 @pytest.fixture
 def widths(monkeypatch):
     """Lets the CPU stand in for a GPU, and lists the width of each `vmap` that it is given."""
-    found, at_once = [], devices.at_once
+    found = []
+    at_once = devices.at_once
 
     def watched(function, shared, rows):
-        found.append(len(jax.tree.leaves(rows)[0]))
+        found.append(devices.count_rows(rows))
         return at_once(function, shared, rows)
 
     monkeypatch.setattr(devices, "gpus", lambda: jax.local_devices(backend="cpu")[:1])
@@ -73,7 +74,8 @@ print(json.dumps(report | {{name: sorted(ids) for name, ids in used.items()}}))
     report = python(script).json()
     assert report["runs"] == jbeam.sweep(SMALL, VARY).runs
     assert report["sums"] == (1 + np.arange(11.0)).tolist()
-    assert (report["in turn"], report["at once"]) == ([0, 1, 2], [1, 2])
+    assert report["in turn"] == [0, 1, 2]
+    assert report["at once"] == [1, 2]
 
 
 def test_the_device_follows_the_size_of_the_batch_unless_it_is_chosen(widths):
@@ -113,7 +115,8 @@ def test_a_batch_takes_half_of_the_memory_at_most(widths, monkeypatch):
 
 
 def test_a_batch_is_halved_until_it_fits_and_stays_so(widths, monkeypatch):
-    watched, room = devices.at_once, 5
+    watched = devices.at_once
+    room = 5
 
     def short_of_memory(function, shared, rows):
         results = watched(function, shared, rows)
@@ -142,7 +145,8 @@ def test_a_sweep_under_vmap_gives_the_figures_of_the_threads(widths):
 
 @pytest.mark.slow
 def test_a_tuning_under_vmap_finds_what_the_threads_find(widths):
-    scenario, nodes = SMALL.set(CALM_VALUES), {"plant.actuator_node": [2, 3]}
+    scenario = SMALL.set(CALM_VALUES)
+    nodes = {"plant.actuator_node": [2, 3]}
     options = {"free": "controller.control_weight", "budget": 12, "optimiser": None}
     in_turn = jbeam.tune(scenario, nodes, **options).to_xarray()
     assert widths == []
@@ -156,20 +160,29 @@ def test_a_tuning_under_vmap_finds_what_the_threads_find(widths):
 def test_a_missing_gpu_is_refused_before_any_work(small_file, monkeypatch, verb):
     monkeypatch.setattr(devices, "gpus", list)
     status, _, err = command(verb, small_file, "--device", "gpu", "--out", "out")
-    assert (status, "no GPU" in err, Path("out").exists()) == (2, True, False)
+    assert status == 2
+    assert "no GPU" in err
+    assert not Path("out").exists()
 
 
 def lowered_for_cuda(function, *arguments):
+    """The text of the program that a CUDA device would get for this call."""
     leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves))))
+
+    @jax.jit
+    def flat(leaves):
+        results = function(*jax.tree.unflatten(structure, leaves))
+        return jax.tree.leaves(results)
+
     return jax.export.export(flat, platforms=["cuda"])(leaves).mlir_module()
 
 
 def swept(loop):
     """The two programs that a sweep gives a GPU."""
     nodes = {"plant.actuator_node": np.array([2, 3])}
-    own = devices.at_once(batch._baseline, loop, nodes)
-    return devices.at_once(batch.evaluate_row, (loop, None), (nodes, own))
+    baselines = devices.at_once(batch._baseline, loop, nodes)
+    shared = batch.Shared(loop, baseline=None)
+    return devices.at_once(batch.evaluate_row, shared, batch.Row(nodes, baselines))
 
 
 def gradients(loop):
@@ -210,5 +223,6 @@ def test_the_benchmark_times_each_device_that_there_is(small_file, widths, monke
     ).json()
     rates = [(row["device"], row["runs"], round(row["runs_a_second"])) for row in found["batches"]]
     assert rates == [("cpu", 4, 40), ("cpu", 8, 40), ("gpu", 4, 10), ("gpu", 8, 80)]
-    assert (found["break_even"], sum(widths)) == (8, 24)
+    assert found["break_even"] == 8
+    assert sum(widths) == 24
     assert found["difference_db"] < 1e-6

@@ -1,3 +1,5 @@
+"""What a grid refuses as an axis."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""Tables of runs: how they are validated, sorted into loops and evaluated."""
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from tests.small_beam import SMALL, summary
 
 
 def test_a_table_gives_the_single_runs_in_its_own_order():
-    random, count = np.random.default_rng(0), 37
+    random = np.random.default_rng(0)
+    count = 37
     table = {
         "plant.actuator_node": random.integers(1, 4, count),
         "disturbance.frequency": random.choice([15.0, 20.0], count),
@@ -33,7 +36,8 @@ def test_objects_that_differ_only_in_their_arrays_get_their_own_loops():
         def step(self, state, error):
             return state, self.gain * error
 
-    first, second = (Channels(np.array([gain])) for gain in (1.0, 2.0))
+    first = Channels(np.array([1.0]))
+    second = Channels(np.array([2.0]))
     found = groups(SMALL, {"filter": [first, second, first]})
     assert [(rows.tolist(), loop.filter.gain) for rows, loop, _ in found] == [([0, 2], 1), ([1], 2)]
 

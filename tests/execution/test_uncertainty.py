@@ -1,3 +1,5 @@
+"""Random draws within tolerances, and the keys that cannot have one."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,7 +8,8 @@ from jbeam import InputError
 from jbeam.execution.uncertainty import default_uncertainty, draw
 from tests.small_beam import SMALL
 
-STIFFNESS, TONE = "plant.stiffness_scale", "disturbance.frequency"
+STIFFNESS = "plant.stiffness_scale"
+TONE = "disturbance.frequency"
 
 
 def test_draws_are_uniform_independent_and_seeded():
@@ -16,8 +19,8 @@ def test_draws_are_uniform_independent_and_seeded():
     assert stats.kstest(table[TONE], stats.uniform(19.6, 0.8).cdf).pvalue > 0.01
     assert abs(np.corrcoef(*table.values())[0, 1]) < 0.1
     assert scenario["controller.frequency"] == 20
-    np.testing.assert_equal(draw(SMALL, widths, 2000, seed=0)[1], table)
-    assert (draw(SMALL, widths, 2000, seed=1)[1][TONE] != table[TONE]).all()
+    np.testing.assert_equal(draw(SMALL, widths, 2000, seed=0).table, table)
+    assert (draw(SMALL, widths, 2000, seed=1).table[TONE] != table[TONE]).all()
 
 
 def test_harmonics_move_together():

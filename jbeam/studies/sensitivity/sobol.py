@@ -10,9 +10,9 @@ from rich.console import RenderableType
 from jbeam import limits
 from jbeam.errors import InputError, import_extra
 from jbeam.execution import uncertainty
-from jbeam.execution.batch import run_chunks
 from jbeam.execution.grid import Grid
 from jbeam.execution.runs import design, groups, kept_design
+from jbeam.execution.scheduling import run_chunks
 from jbeam.results.tables import TextTable, format_value, stack
 from jbeam.scenario.scenario import Scenario, build
 from jbeam.studies.options import Progress
