@@ -3,10 +3,12 @@
 Within a sample interval, each one is the output of a small linear system: d = h·w with w' = S w.
 `generator` gives S and h, and `step` gives w at the start of the interval. The plant's response
 to w is then exact, whatever the signal does from one interval to the next.
+
+Amplitudes are in the unit of the plant's disturbance input.
 """
 
 import abc
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,19 +16,42 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-Generator = tuple[Float[Array, "w w"], Float[Array, " w"]]
+StateT = TypeVar("StateT")
+
 Character = Literal["tonal", "noise", "hit"]
+"""The kinds of disturbance that are judged in different ways."""
+
+# A smooth signal is fitted through these Chebyshev points, which are shares of a sample interval.
+# Eight of them follow a sine at the Nyquist frequency to 2e-5 of its amplitude.
+POINTS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+
+# This matrix turns a signal's values at `POINTS` into a polynomial, lowest power first.
+INTERPOLATE = np.linalg.inv(np.vander(POINTS, increasing=True))
 
 
-class AbstractDisturbance(eqx.Module):
+class Generator(NamedTuple):
+    """The linear system whose output is a disturbance within one sample interval.
+
+    Attributes:
+        dynamics: The matrix S in w' = S w, in 1/s.
+        read: The row h in d = h·w.
+    """
+
+    dynamics: Float[Array, "w w"]
+    read: Float[Array, " w"]
+
+
+class AbstractDisturbance(eqx.Module, Generic[StateT]):
     """A signal d(t), in the unit of the plant's disturbance input.
+
+    `StateT` is the type of what a subclass carries from one sample to the next.
 
     Example:
         >>> class Ramp(AbstractDisturbance):  # d = slope · t, and w = (d, slope)
         ...     slope: float
         ...
         ...     def generator(self, sample_time):
-        ...         return jnp.eye(2, k=1), jnp.array([1.0, 0.0])
+        ...         return Generator(dynamics=jnp.eye(2, k=1), read=jnp.array([1.0, 0.0]))
         ...
         ...     def init(self, sample_time, key):
         ...         return sample_time
@@ -54,63 +79,106 @@ class AbstractDisturbance(eqx.Module):
 
     @abc.abstractmethod
     def generator(self, sample_time: float) -> Generator:
-        """S in 1/s and h, such that d = h·w and w' = S w within a sample interval.
+        """Describe how the signal moves within a sample interval.
 
         Args:
             sample_time: In seconds.
+
+        Returns:
+            S and h, such that d = h·w and w' = S w. They are the same for every interval.
         """
 
     @abc.abstractmethod
-    def init(self, sample_time: float, key: PRNGKeyArray) -> Any:
-        """The state at t = 0.
+    def init(self, sample_time: float, key: PRNGKeyArray) -> StateT:
+        """Prepare for a run.
 
         Args:
             sample_time: In seconds.
             key: A random key from the scenario's `seed`.
+
+        Returns:
+            The state at t = 0.
         """
 
     @abc.abstractmethod
-    def step(self, state: Any, k: Int[Array, ""]) -> tuple[Any, Float[Array, " w"]]:
-        """The next state, and w at the start of the interval.
+    def step(self, state: StateT, k: Int[Array, ""]) -> tuple[StateT, Float[Array, " w"]]:
+        """Advance by one sample.
 
         Args:
             state: From `init` or from the step before.
             k: The number of the sample, from 0.
+
+        Returns:
+            The next state, and w at the start of interval `k`.
         """
 
     @abc.abstractmethod
     def tones(self) -> Float[Array, " tones"] | None:
-        """The frequencies, in hertz, that a controller aims at by default."""
+        """Name the frequencies that a controller aims at by default.
+
+        Returns:
+            The frequencies in hertz, or None if the signal has no tones.
+        """
 
     def samples(self) -> int | None:
-        """How many samples the signal lasts, if it ends."""
+        """Say how long a run the signal can serve.
+
+        Returns:
+            The number of samples that it lasts, or None if it never ends.
+        """
         return None
 
 
 def _oscillators(frequency: Float[Array, " tones"]) -> Generator:
-    """w = (all sines, all cosines)."""
-    turn = jnp.array([[0.0, 1.0], [-1.0, 0.0]])
-    read = jnp.concatenate([jnp.ones_like(frequency), jnp.zeros_like(frequency)])
-    return jnp.kron(turn, jnp.diag(2 * jnp.pi * frequency)), read
+    """Generate a sum of sines of these frequencies in hertz, with w = (all sines, all cosines)."""
+    quarter_turn = jnp.array([[0.0, 1.0], [-1.0, 0.0]])
+    add_sines = jnp.concatenate([jnp.ones_like(frequency), jnp.zeros_like(frequency)])
+    omega = 2 * jnp.pi * frequency
+    return Generator(dynamics=jnp.kron(quarter_turn, jnp.diag(omega)), read=add_sines)
 
 
 def _polynomial(terms: int, sample_time: float) -> Generator:
-    """w = the coefficients of a polynomial in (t − t_k) / T_s, lowest power first."""
-    return jnp.diag(jnp.arange(1.0, terms), 1) / sample_time, jnp.eye(terms)[0]
+    """Generate a polynomial in (t − t_k) / T_s, with w its coefficients, lowest power first."""
+    powers = jnp.arange(1.0, terms)
+    differentiate = jnp.diag(powers, 1) / sample_time
+    constant_term = jnp.eye(terms)[0]
+    return Generator(dynamics=differentiate, read=constant_term)
 
 
-def _phasor(angle: Array) -> Array:
+def _phasor(angle: Float[Array, "*shape"]) -> Float[Array, "2 *shape"]:
+    """Stack the sine and the cosine of an angle in radians."""
     return jnp.stack([jnp.sin(angle), jnp.cos(angle)])
 
 
 def _rotate(phasor: Array, turn: Array) -> Array:
-    # Cheaper than a sine and a cosine at every sample.
+    """Add the angle of `turn` to a phasor, which is cheaper than a new sine and cosine."""
     sine, cosine = phasor
-    return jnp.stack([sine * turn[1] + cosine * turn[0], cosine * turn[1] - sine * turn[0]])
+    # `turn` is a phasor too: row 0 is its sine, and row 1 its cosine.
+    next_sine = sine * turn[1] + cosine * turn[0]
+    next_cosine = cosine * turn[1] - sine * turn[0]
+    return jnp.stack([next_sine, next_cosine])
 
 
-class Tones(AbstractDisturbance):
-    """A sum of sines."""
+class TonesState(NamedTuple):
+    """The state of `Tones`.
+
+    Attributes:
+        phasor: The sine and the cosine of each tone's phase, times its amplitude.
+        turn: The sine and the cosine of the angle that each tone covers in one sample.
+    """
+
+    phasor: Float[Array, "2 tones"]
+    turn: Float[Array, "2 tones"]
+
+
+class Tones(AbstractDisturbance[TonesState]):
+    """A sum of sines.
+
+    Attributes:
+        frequency: Of each tone, in hertz.
+        amplitude: One for all the tones, or one for each.
+        phase: At t = 0, in radians. There is one for all the tones, or one for each.
+    """
 
     frequency: Float[Array, " tones"]
     amplitude: Float[Array, " #tones"]
@@ -119,20 +187,46 @@ class Tones(AbstractDisturbance):
     def generator(self, sample_time: float) -> Generator:
         return _oscillators(self.frequency)
 
-    def init(self, sample_time: float, key: PRNGKeyArray) -> tuple[Array, Array]:
+    def init(self, sample_time: float, key: PRNGKeyArray) -> TonesState:
         phase = jnp.broadcast_to(self.phase, self.frequency.shape)
-        return self.amplitude * _phasor(phase), _phasor(2 * jnp.pi * self.frequency * sample_time)
+        return TonesState(
+            phasor=self.amplitude * _phasor(phase),
+            turn=_phasor(2 * jnp.pi * self.frequency * sample_time),
+        )
 
-    def step(self, state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        phasor, turn = state
-        return (_rotate(phasor, turn), turn), phasor.ravel()
+    def step(self, state: TonesState, k: Array) -> tuple[TonesState, Array]:
+        turned = _rotate(state.phasor, state.turn)
+        return state._replace(phasor=turned), state.phasor.ravel()
 
     def tones(self) -> Array:
         return self.frequency
 
 
-class Steps(AbstractDisturbance):
-    """One sine whose frequency jumps at `times`, with no jump in phase."""
+class StepsState(NamedTuple):
+    """The state of `Steps`.
+
+    Attributes:
+        phasor: The sine and the cosine of the phase, times the amplitude.
+        turns: The sine and the cosine of the angle that each frequency covers in one sample.
+        jumps: The numbers of the samples at which the frequency jumps.
+    """
+
+    phasor: Float[Array, "2"]
+    turns: Float[Array, "2 steps"]
+    jumps: Float[Array, " steps-1"]
+
+
+class Steps(AbstractDisturbance[StepsState]):
+    """One sine whose frequency jumps, with no jump in phase.
+
+    The generator must stay the same throughout a run. So it has an oscillator for every frequency,
+    and all but the active one are silent.
+
+    Attributes:
+        frequency: The frequencies in turn, in hertz.
+        times: Of the jumps, in seconds. Each is rounded to a sample.
+        amplitude: Of the sine.
+    """
 
     frequency: Float[Array, " steps"]
     times: Float[Array, " steps-1"]
@@ -142,27 +236,35 @@ class Steps(AbstractDisturbance):
     def generator(self, sample_time: float) -> Generator:
         return _oscillators(self.frequency)
 
-    def init(self, sample_time: float, key: PRNGKeyArray) -> tuple[Array, ...]:
+    def init(self, sample_time: float, key: PRNGKeyArray) -> StepsState:
         turns = _phasor(2 * jnp.pi * self.frequency * sample_time)
-        return self.amplitude * _phasor(jnp.zeros(())), turns, jnp.round(self.times / sample_time)
+        phasor = self.amplitude * _phasor(jnp.zeros(()))
+        jumps = jnp.round(self.times / sample_time)
+        return StepsState(phasor, turns, jumps)
 
-    def step(self, state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
-        phasor, turns, jumps = state
-        active = jnp.arange(len(self.frequency)) == jnp.sum(k >= jumps)
-        turned = _rotate(phasor, jnp.where(active, turns, 0).sum(axis=1))
-        return (turned, turns, jumps), jnp.where(active, phasor[:, None], 0).ravel()
+    def step(self, state: StepsState, k: Array) -> tuple[StepsState, Array]:
+        # The number of jumps so far is the index of the active frequency.
+        active = jnp.arange(len(self.frequency)) == jnp.sum(k >= state.jumps)
+        turn = jnp.where(active, state.turns, 0).sum(axis=1)
+        turned = _rotate(state.phasor, turn)
+        w = jnp.where(active, state.phasor[:, None], 0).ravel()
+        return state._replace(phasor=turned), w
 
     def tones(self) -> Array:
+        """Aim at the middle of the range of frequencies."""
         return (self.frequency.min() + self.frequency.max())[None] / 2
 
 
-# Eight Chebyshev points follow a sine at the Nyquist frequency to 2e-5 of its amplitude.
-POINTS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
-INTERPOLATE = np.linalg.inv(np.vander(POINTS, increasing=True))
+class Chirp(AbstractDisturbance[Array]):
+    """One sine whose frequency moves linearly between two times, and rests outside them.
 
+    Within each interval it is a polynomial through `POINTS`. Its state is only the sample time.
 
-class Chirp(AbstractDisturbance):
-    """One sine whose frequency moves linearly between two `times`, and rests outside them."""
+    Attributes:
+        frequency: The first and the last frequency, in hertz.
+        times: When the move begins and ends, in seconds.
+        amplitude: Of the sine.
+    """
 
     frequency: Float[Array, "2"]
     times: Float[Array, "2"]
@@ -177,19 +279,35 @@ class Chirp(AbstractDisturbance):
         return jnp.asarray(sample_time)
 
     def step(self, state: Array, k: Array) -> tuple[Array, Array]:
-        time = (k.astype(state.dtype) + POINTS) * state
-        (first, last), (begin, end) = self.frequency, self.times
-        moving = jnp.clip(time, begin, end) - begin
-        extra = moving**2 / (2 * (end - begin)) + jnp.maximum(time - end, 0)
-        values = self.amplitude * jnp.sin(2 * jnp.pi * (first * time + (last - first) * extra))
+        sample_time = state
+        time = (k.astype(sample_time.dtype) + POINTS) * sample_time
+        first_frequency, last_frequency = self.frequency
+        begin, end = self.times
+
+        # The phase is the integral of the frequency. The share of the move that is done rises from
+        # 0 to 1, so its integral is a parabola during the move and a straight line after it.
+        time_moving = jnp.clip(time, begin, end) - begin
+        during_move = time_moving**2 / (2 * (end - begin))
+        after_move = jnp.maximum(time - end, 0)
+        share_integral = during_move + after_move
+        cycles = first_frequency * time + (last_frequency - first_frequency) * share_integral
+
+        values = self.amplitude * jnp.sin(2 * jnp.pi * cycles)
         return state, jnp.matmul(INTERPOLATE, values)
 
     def tones(self) -> Array:
+        """Aim at the middle of the range of frequencies."""
         return self.frequency.mean(keepdims=True)
 
 
-class Noise(AbstractDisturbance):
-    """Gaussian white noise, held over each sample."""
+class Noise(AbstractDisturbance[PRNGKeyArray]):
+    """Gaussian white noise, held over each sample.
+
+    Its state is one random key, from which each sample derives its own.
+
+    Attributes:
+        rms: The standard deviation of a sample.
+    """
 
     rms: Float[Array, ""]
     stateless: ClassVar[bool] = True
@@ -206,14 +324,35 @@ class Noise(AbstractDisturbance):
         return key
 
     def step(self, state: PRNGKeyArray, k: Array) -> tuple[PRNGKeyArray, Array]:
-        return state, self.rms * jax.random.normal(jax.random.fold_in(state, k), (1,))
+        sample_key = jax.random.fold_in(state, k)
+        return state, self.rms * jax.random.normal(sample_key, (1,))
 
     def tones(self) -> None:
         return None
 
 
-class Impact(AbstractDisturbance):
-    """Half a sine. It begins and ends on samples, and keeps the impulse that was asked for."""
+class ImpactState(NamedTuple):
+    """The hit of an `Impact`, fitted to the samples.
+
+    Attributes:
+        first: The number of the sample at which it begins.
+        samples: How many samples it lasts.
+        peak: The height that keeps its impulse at that length.
+    """
+
+    first: Float[Array, ""]
+    samples: Float[Array, ""]
+    peak: Float[Array, ""]
+
+
+class Impact(AbstractDisturbance[ImpactState]):
+    """Half a sine. It begins and ends on samples, and keeps the impulse that was asked for.
+
+    Attributes:
+        amplitude: Its peak, before the width is rounded.
+        time: When it begins, in seconds.
+        width: How long it lasts, in seconds.
+    """
 
     amplitude: Float[Array, ""]
     time: Float[Array, ""]
@@ -226,29 +365,38 @@ class Impact(AbstractDisturbance):
         return "hit"
 
     def generator(self, sample_time: float) -> Generator:
-        return _oscillators(0.5 / (self._samples(sample_time) * sample_time)[None])
+        half_period = self._samples(sample_time) * sample_time
+        return _oscillators(0.5 / half_period[None])
 
-    def init(self, sample_time: float, key: PRNGKeyArray) -> tuple[Array, ...]:
+    def init(self, sample_time: float, key: PRNGKeyArray) -> ImpactState:
         samples = self._samples(sample_time)
         peak = self.amplitude * self.width / (samples * sample_time)
-        return jnp.round(self.time / sample_time), samples, peak
+        first = jnp.round(self.time / sample_time)
+        return ImpactState(first, samples, peak)
 
-    def step(self, state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
-        first, samples, peak = state
-        share = (k - first) / samples
-        return state, jnp.where((k >= first) & (k < first + samples), peak, 0) * _phasor(
-            jnp.pi * share
-        )
+    def step(self, state: ImpactState, k: Array) -> tuple[ImpactState, Array]:
+        share_done = (k - state.first) / state.samples
+        is_hitting = (k >= state.first) & (k < state.first + state.samples)
+        amplitude = jnp.where(is_hitting, state.peak, 0)
+        return state, amplitude * _phasor(jnp.pi * share_done)
 
     def tones(self) -> None:
         return None
 
-    def _samples(self, sample_time: float) -> Array:
+    def _samples(self, sample_time: float) -> Float[Array, ""]:
+        """Round the width to whole samples, of which there is at least one."""
         return jnp.maximum(jnp.round(self.width / sample_time), 1)
 
 
-class Recorded(AbstractDisturbance):
-    """A recording, as one polynomial for each sample interval."""
+class Recorded(AbstractDisturbance[None]):
+    """A recording, as one polynomial for each sample interval.
+
+    Attributes:
+        polynomials: Each interval's coefficients in (t − t_k) / T_s, lowest power first.
+        scale: Multiplies the recording.
+        strongest_frequency: The frequency in hertz that a controller aims at by default.
+        judged_as: The recording's character.
+    """
 
     polynomials: Float[Array, "samples terms"]
     scale: Float[Array, ""]
@@ -277,27 +425,87 @@ class Recorded(AbstractDisturbance):
         return len(self.polynomials)
 
 
+# A recording is cut into this many spans, to see how its power changes with time.
+_SPANS = 20
+
+# A span counts as loud if it has more than this share of the loudest span's power.
+_LOUD_SHARE = 0.05
+
+# A burst is loud in at most this many spans, because even a short one can straddle two.
+_BURST_SPANS = 2
+
+# A few sines fill at most this many lines of a spectrum, with the lines that they leak into.
+_MOST_TONAL_LINES = 30
+
+# A recording is tonal if its few strongest lines hold more than this share of its power.
+_TONAL_SHARE = 0.7
+
+# A kurtosis between these bounds is taken for a sine's, which is 1.5. Gaussian noise has 3.
+_LEAST_SINE_KURTOSIS = 1.4
+_MOST_SINE_KURTOSIS = 1.6
+
+
 def character_of(values: np.ndarray) -> Character:
-    """A hit if the signal dies away or comes in a burst, tonal if it is a few sines, else noise."""
-    centred = values - np.median(values)
-    power = np.array([np.mean(part**2) for part in np.array_split(centred, min(20, len(values)))])
-    loud = power > 0.05 * power.max()
-    if not loud[-1] or loud.sum() <= 2:
+    """Tell from a recording how a run under it should be judged.
+
+    Args:
+        values: The signal at equal steps of time, in any unit.
+
+    Returns:
+        "hit" if it dies away or comes in a burst, "tonal" if it is a few sines, otherwise "noise".
+    """
+    about_median = values - np.median(values)
+    if _is_transient(about_median):
         return "hit"
-    centred -= centred.mean()
-    lines = np.sort(np.abs(np.fft.rfft(centred * np.hanning(len(values)))) ** 2)
-    # A sine whose frequency moves has no line, but it keeps a sine's kurtosis of 1.5.
-    kurtosis = np.mean(centred**4) / np.mean(centred**2) ** 2
-    few = min(30, len(lines) // 10 + 3)
-    return "tonal" if lines[-few:].sum() > 0.7 * lines.sum() or 1.4 < kurtosis < 1.6 else "noise"
+    about_mean = about_median - about_median.mean()
+    # A sine whose frequency moves has no line, but it keeps a sine's kurtosis.
+    if _has_strong_lines(about_mean) or _has_kurtosis_of_sine(about_mean):
+        return "tonal"
+    return "noise"
+
+
+def _is_transient(signal: np.ndarray) -> bool:
+    """Test whether a signal about zero ends quietly, or is loud only briefly."""
+    spans = np.array_split(signal, min(_SPANS, len(signal)))
+    power = np.array([np.mean(span**2) for span in spans])
+    is_loud = power > _LOUD_SHARE * power.max()
+    return not is_loud[-1] or is_loud.sum() <= _BURST_SPANS
+
+
+def _has_strong_lines(signal: np.ndarray) -> bool:
+    """Test whether a few lines of the spectrum hold most of a signal's power."""
+    spectrum = np.fft.rfft(signal * np.hanning(len(signal)))
+    rising_power = np.sort(np.abs(spectrum) ** 2)
+    # In a short spectrum, "few" is a tenth of the lines, and three more for a sine's leakage.
+    few = min(_MOST_TONAL_LINES, len(rising_power) // 10 + 3)
+    return rising_power[-few:].sum() > _TONAL_SHARE * rising_power.sum()
+
+
+def _has_kurtosis_of_sine(signal: np.ndarray) -> bool:
+    kurtosis = np.mean(signal**4) / np.mean(signal**2) ** 2
+    return _LEAST_SINE_KURTOSIS < kurtosis < _MOST_SINE_KURTOSIS
 
 
 class Reference(eqx.Module):
-    """r(t) = offset + amplitude · sin(2π frequency t), for every sensor."""
+    """The output that every sensor should follow: r(t) = offset + amplitude · sin(2π frequency t).
+
+    Attributes:
+        offset: The constant part, in the plant's output unit.
+        amplitude: Of the sine, in the same unit.
+        frequency: Of the sine, in hertz.
+    """
 
     offset: Float[Array, ""]
     amplitude: Float[Array, ""]
     frequency: Float[Array, ""]
 
     def __call__(self, time: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Evaluate the reference.
+
+        Args:
+            time: Seconds since the start of the run.
+
+        Returns:
+            r at each of those times.
+        """
         return self.offset + self.amplitude * jnp.sin(2 * jnp.pi * self.frequency * time)

@@ -1,4 +1,8 @@
-"""Attenuation, status and the differentiable loss."""
+"""Judges a run: its attenuation, its status and the differentiable loss.
+
+Every figure compares two responses of the same loop. The *free* one has no control, and the
+*controlled* one has it.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,10 +21,19 @@ from jbeam.loop.loop import Loop
 from jbeam.loop.rollouts import Level, Response, respond, segment_steps
 from jbeam.loop.status import Cause, Status
 
+# A run counts as amplified below this attenuation. It lies just under zero, so that a controller
+# which does next to nothing is not blamed.
 AMPLIFIED_DB = -0.01
-_RUNAWAY = 1e6  # times the motion without control
-_SOFTNESS_DB = 0.25  # of the loss's soft maximum
-_ROUNDING_MARGIN = 1e3  # a residual within this factor of rounding error is imprecise
+
+# A motion that reaches this many times the motion without control has run away.
+_RUNAWAY = 1e6
+
+# The loss blends peaks that lie within about this many decibels of the highest, so that it stays
+# smooth when another peak takes the lead.
+_SOFTNESS_DB = 0.25
+
+# A residual motion within this factor of rounding error is imprecise.
+_ROUNDING_MARGIN = 1e3
 
 
 class Summary(NamedTuple):
@@ -31,27 +44,27 @@ class Summary(NamedTuple):
     """
 
     attenuation_db: Float[Array, ""]
-    """Of the peak over the last window, between samples too."""
+    """The attenuation of the peak over the last window, between samples too."""
     rms_attenuation_db: Float[Array, ""]
-    """Of the RMS over the last window."""
+    """The attenuation of the RMS over the last window."""
     second_half_db: Float[Array, ""]
-    """Of the scenario's measure, peak, RMS or energy, over the second half of the run."""
+    """The attenuation of the scenario's measure (peak, RMS or energy) over the second half."""
     loss: Float[Array, ""]
     """A smooth stand-in for −`second_half_db`."""
     settling_time: Float[Array, ""]
     """Seconds from `start` until attenuation at the samples stays within 3 dB of its last value."""
     saturated_share: Float[Array, ""]
-    """Of the samples from `start` on."""
+    """The share of the samples from `start` on in which a command was clipped."""
     input_rms: Float[Array, ""]
-    """Over the second half of the run."""
+    """The RMS of the input over the second half of the run, in the plant's input unit."""
     status: Int[Array, ""]
-    """A `Status`."""
+    """The number of a `Status`, which says how the run ended."""
     overshoot: Float[Array, ""]
     """The largest judged motion after `start`, over the largest without control."""
     uncertainty_db: Float[Array, ""]
     """The standard error that noise leaves in the RMS figure of the second half, or else zero."""
     cause: Int[Array, ""]
-    """A `Cause`, which says why the run failed."""
+    """The number of a `Cause`, which says why the run failed."""
 
 
 @xla.jit
@@ -73,93 +86,148 @@ def evaluate(loop: Loop, shared: Baseline | None = None) -> Summary:
         >>> bool(summary.attenuation_db > 20)
         True
     """
-    shared, stale = (baseline(loop), None) if shared is None else checked(loop, shared)
-    return summarise(loop, shared.open_loop, respond(loop, shared.plant), stale)
+    if shared is None:
+        shared = baseline(loop)
+        stale = None
+    else:
+        shared, stale = checked(loop, shared)
+    controlled = respond(loop, shared.plant)
+    return summarise(loop, shared.open_loop, controlled, stale)
 
 
 def summarise(
     loop: Loop, free: Response, controlled: Response, stale: Bool[Array, ""] | None = None
 ) -> Summary:
-    def attenuation(before: Level, after: Level, rms: bool = loop.judges_rms) -> Array:
-        return before.decibels(rms) - after.decibels(rms)
+    """Compare the two responses of a loop.
 
+    Args:
+        loop: The loop that was run.
+        free: Its response without control.
+        controlled: Its response with control.
+        stale: Whether `free` turned out to belong to another loop, or None if it cannot have.
+
+    Returns:
+        The figures of the run, which are NaN if it failed.
+    """
     cause = _cause(loop, free, controlled, stale)
     if loop.disturbance.character == "noise":
-        free, controlled = (_over_second_half(loop, run) for run in (free, controlled))
-    final = attenuation(free.window, controlled.window)
-    second_half = attenuation(free.second_half, controlled.second_half)
-    settling_time, settled, uncertainty = settling.judge(loop, free, controlled, final)
-    rounding_db = -20 * math.log10(_ROUNDING_MARGIN * jnp.finfo(final.dtype).eps)
-    status = _first(
-        Status.SETTLED,
-        {
-            Status.FAILED: cause != Cause.NONE.value,
-            Status.AMPLIFIED: final < AMPLIFIED_DB,
-            Status.IMPRECISE: controlled.lost_precision | (final > rounding_db),
-            Status.UNSETTLED: ~settled,
-        },
-    )
-    # As a factor, so that a failed run's derivatives are NaN too.
-    valid = jnp.where(cause == Cause.NONE.value, 1, jnp.nan).astype(final.dtype)
+        free = _over_second_half(loop, free)
+        controlled = _over_second_half(loop, controlled)
+    final_db = _attenuation(free.window, controlled.window, rms=loop.judges_rms)
+    second_half_db = _attenuation(free.second_half, controlled.second_half, rms=loop.judges_rms)
+    verdict = settling.judge(loop, free, controlled, final_db)
+    status = _status(cause, final_db, controlled.lost_precision, verdict.settled)
+
+    # A failed run's figures get their NaN from a factor, so that their derivatives are NaN too.
+    valid = jnp.where(cause == Cause.NONE.value, 1, jnp.nan).astype(final_db.dtype)
+    # This keeps the derivative of the square root finite when there is no input.
+    tiny = jnp.finfo(final_db.dtype).tiny
     return Summary(
-        attenuation_db=valid * attenuation(free.window, controlled.window, rms=False),
-        rms_attenuation_db=valid * attenuation(free.window, controlled.window, rms=True),
-        second_half_db=valid * second_half,
-        loss=valid * (-second_half if loop.judges_rms else _soft_peak_loss(loop, free, controlled)),
-        settling_time=valid * settling_time,
+        attenuation_db=valid * _attenuation(free.window, controlled.window, rms=False),
+        rms_attenuation_db=valid * _attenuation(free.window, controlled.window, rms=True),
+        second_half_db=valid * second_half_db,
+        loss=valid * _loss(loop, free, controlled, second_half_db),
+        settling_time=valid * verdict.time,
         saturated_share=valid * controlled.saturated_share,
-        input_rms=valid * jnp.sqrt(controlled.input_mean_square + jnp.finfo(final.dtype).tiny),
+        input_rms=valid * jnp.sqrt(controlled.input_mean_square + tiny),
         status=status,
         overshoot=valid * _overshoot(loop, free, controlled),
-        uncertainty_db=valid * uncertainty,
+        uncertainty_db=valid * verdict.uncertainty_db,
         cause=cause,
     )
 
 
-def _first(otherwise: int, conditions: dict[int, Array]) -> Array:
-    code = jnp.asarray(int(otherwise))
-    for name, holds in reversed(conditions.items()):
-        code = jnp.where(holds, int(name), code)
-    return code
+def _attenuation(free: Level, controlled: Level, rms: bool) -> Float[Array, ""]:
+    """Give the decibels by which control lowers the RMS, or else the peak."""
+    return free.decibels(rms) - controlled.decibels(rms)
 
 
-def _cause(loop: Loop, free: Response, controlled: Response, stale: Array | None) -> Array:
-    # A sum keeps a NaN on every backend. A maximum may drop it.
-    free_fails, fails = (
-        ~jnp.isfinite(run.second_half.mean_square + run.input_mean_square)
-        for run in (free, controlled)
+def _first_that_holds(conditions: dict[int, Array], otherwise: int) -> Int[Array, ""]:
+    """Choose a code as a chain of `if` and `elif` would, from conditions that are traced."""
+    chosen = jnp.asarray(int(otherwise))
+    # The first condition is applied last, so that it overrides all the others.
+    for code, holds in reversed(conditions.items()):
+        chosen = jnp.where(holds, int(code), chosen)
+    return chosen
+
+
+def _status(cause: Array, final_db: Array, lost_precision: Array, settled: Array) -> Int[Array, ""]:
+    """Give the number of the run's `Status`."""
+    rounding_db = -20 * math.log10(_ROUNDING_MARGIN * jnp.finfo(final_db.dtype).eps)
+    return _first_that_holds(
+        {
+            Status.FAILED: cause != Cause.NONE.value,
+            Status.AMPLIFIED: final_db < AMPLIFIED_DB,
+            Status.IMPRECISE: lost_precision | (final_db > rounding_db),
+            Status.UNSETTLED: ~settled,
+        },
+        otherwise=Status.SETTLED,
     )
+
+
+def _is_not_finite(run: Response) -> Bool[Array, ""]:
+    """Test whether the motion or the input of a run overflowed or became NaN."""
+    # A sum keeps a NaN on every backend. A maximum may drop it.
+    return ~jnp.isfinite(run.second_half.mean_square + run.input_mean_square)
+
+
+def _cause(loop: Loop, free: Response, controlled: Response, stale: Array | None) -> Int[Array, ""]:
+    """Give the number of the `Cause` for which the run failed, which is `NONE` if it did not."""
+    free_fails = _is_not_finite(free)
+    controlled_fails = _is_not_finite(controlled)
     grew = controlled.peaks.max() > _RUNAWAY * free.peaks.max()
-    return _first(
-        Cause.NONE,
+    ran_away = controlled_fails & grew
+    # A motion that runs away can make any step too long, so the step is not blamed for it then.
+    step_too_long = free.unstable | (controlled.unstable & ~ran_away)
+    # Where a solver steps through the plant, the solver may be what ran away.
+    cause_of_runaway = Cause.DIVERGED if loop.solver_steps is None else Cause.SOLVER
+    return _first_that_holds(
         {
             Cause.STALE_BASELINE: jnp.asarray(False) if stale is None else stale,
-            Cause.LONG_STEP: free.unstable | (controlled.unstable & ~(fails & grew)),
+            Cause.LONG_STEP: step_too_long,
             Cause.OPEN_LOOP: free_fails,
-            Cause.DIVERGED if loop.solver_steps is None else Cause.SOLVER: fails & grew,
-            Cause.CONTROLLER: fails,
+            cause_of_runaway: ran_away,
+            Cause.CONTROLLER: controlled_fails,
         },
+        otherwise=Cause.NONE,
     )
 
 
 def _over_second_half(loop: Loop, run: Response) -> Response:
-    """The run, judged over as much of its second half as is controlled."""
-    counts = settling.controlled_segments(loop, len(run.late.peak))
-    late = Level(*(jnp.where(counts, part, 0) for part in run.late))
-    level = Level(late.peak.max(), late.mean_square.sum())
-    return run._replace(window=level, second_half=level, late=late)
+    """Replace a run's last window and second half by as much of that half as is controlled."""
+    counted = settling.controlled_segments(loop, len(run.late.peak))
+    late = Level(
+        peak=jnp.where(counted, run.late.peak, 0),
+        mean_square=jnp.where(counted, run.late.mean_square, 0),
+    )
+    overall = Level(late.peak.max(), late.mean_square.sum())
+    return run._replace(window=overall, second_half=overall, late=late)
 
 
-def _overshoot(loop: Loop, free: Response, controlled: Response) -> Array:
-    ends = (jnp.arange(len(free.peaks)) + 1) * segment_steps(loop)
-    begun = ends > jnp.round(loop.controller.start / loop.sample_time)
+def _overshoot(loop: Loop, free: Response, controlled: Response) -> Float[Array, ""]:
+    """Divide the largest motion after the controller's start by the largest without control."""
+    segment_ends = (jnp.arange(len(free.peaks)) + 1) * segment_steps(loop)
+    first_controlled = jnp.round(loop.controller.start / loop.sample_time)
+    after_start = segment_ends > first_controlled
     tiny = jnp.finfo(free.peaks.dtype).tiny
-    return (controlled.peaks.max() + tiny) / (jnp.where(begun, free.peaks, 0).max() + tiny)
+    # The peaks of a controlled run count from the start already.
+    controlled_peak = controlled.peaks.max() + tiny
+    free_peak = jnp.where(after_start, free.peaks, 0).max() + tiny
+    return controlled_peak / free_peak
 
 
-def _soft_peak_loss(loop: Loop, free: Response, controlled: Response) -> Array:
-    """A soft maximum of the segments' peaks over the second half, against the open loop, in dB."""
-    late = controlled.late.decibels(rms=False) / _SOFTNESS_DB
-    alike = 1 if loop.disturbance.character == "hit" else len(late)  # segments near the peak
-    soft = _SOFTNESS_DB * (jax.nn.logsumexp(late) - math.log(alike))
-    return soft - free.second_half.decibels(rms=False)
+def _loss(
+    loop: Loop, free: Response, controlled: Response, second_half_db: Array
+) -> Float[Array, ""]:
+    """Give a smooth stand-in for minus the attenuation over the second half, in decibels.
+
+    An RMS is smooth as it is. A peak is replaced by a soft maximum of the segments' peaks.
+    """
+    if loop.judges_rms:
+        return -second_half_db
+    scaled_peaks = controlled.late.decibels(rms=False) / _SOFTNESS_DB
+    # Peaks that are alike each raise a soft maximum, and that excess is taken off. A steady motion
+    # comes near its peak in every segment, and a hit in only one.
+    segments_near_peak = 1 if loop.disturbance.character == "hit" else len(scaled_peaks)
+    soft_peak_db = _SOFTNESS_DB * (jax.nn.logsumexp(scaled_peaks) - math.log(segments_near_peak))
+    return soft_peak_db - free.second_half.decibels(rms=False)

@@ -1,4 +1,8 @@
-"""Linear plants, as banks of independent blocks."""
+"""Linear plants, as banks of independent blocks.
+
+A state has the shape (size, blocks): each column is the state of one block. The inputs u and the
+disturbance d enter together as one vector (u, d), with the disturbance last.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -10,32 +14,68 @@ from jbeam.blocks.plants.base import AbstractPlant, AbstractStructure
 
 
 class Readout(NamedTuple):
-    """y = C x + D (u, d)."""
+    """Signals that are linear in the state and the inputs: y = C x + D (u, d).
+
+    Attributes:
+        c: The weight of each entry of the state in each signal.
+        d: The feedthrough from each actuator, and last from the disturbance.
+    """
 
     c: Float[Array, "rows size blocks"]
     d: Float[Array, "rows inputs+1"]
 
     def __call__(self, x: Array, u: Array, d: Array) -> Float[Array, " rows"]:
+        """Evaluate the signals.
+
+        Args:
+            x: The state, with a column for each block.
+            u: The input of each actuator.
+            d: The disturbance, a scalar.
+
+        Returns:
+            One value for each row.
+        """
         return jnp.tensordot(self.c, x, 2) + self.d @ jnp.append(u, d)
 
 
 def blockwise(
     matrices: Float[Array, "size size blocks"], x: Float[Array, "size blocks"]
 ) -> Float[Array, "size blocks"]:
-    """Multiply each block's state by its matrix."""
+    """Multiply each block's state by its matrix.
+
+    Args:
+        matrices: One square matrix for each block, along the last axis.
+        x: The state, with a column for each block.
+
+    Returns:
+        The products, in the shape of `x`.
+    """
     size, blocks = x.shape
     if blocks == 1:
         return (matrices[..., 0] @ x[:, 0])[:, None]
-    return sum(
-        (matrices[:, column] * x[column] for column in range(1, size)), matrices[:, 0] * x[0]
-    )
+    product = matrices[:, 0] * x[0]
+    for column in range(1, size):
+        product = product + matrices[:, column] * x[column]
+    return product
 
 
 class LinearPlant(AbstractPlant):
-    """x' = A x + B (u, d), with A block diagonal.
+    """The plant x' = A x + B (u, d), with A block diagonal.
 
-    A modal model has one 2 × 2 block a mode, so its cost is linear in the modes. Any other
-    model is a single block. In a `discrete` plant the right-hand side is the next state.
+    A modal model has one 2 × 2 block a mode, so its cost is linear in the modes. Every other
+    model is a single block.
+
+    Attributes:
+        a: The diagonal blocks of A, along the last axis.
+        b: How each actuator, and last the disturbance, drives the state.
+        sensed: Reads the displacement at the sensors.
+        judged: Reads the displacement that attenuation is judged on.
+        discrete: Whether the right-hand side is the next state, and not a rate of change.
+        mechanical: Whether the outputs are displacements under forces, so that they have an
+            acceleration.
+        modes: How many of the modes are the structure's own, if the plant is in the form that
+            `modal_plant` gives.
+        shaken: Whether d is the acceleration of the supports, to which the outputs are relative.
     """
 
     a: Float[Array, "size size blocks"]
@@ -44,11 +84,8 @@ class LinearPlant(AbstractPlant):
     judged: Readout
     discrete: bool = eqx.field(static=True, default=False)
     mechanical: bool = eqx.field(static=True, default=True)
-    """Whether the outputs are displacements under forces, so that they have an acceleration."""
     modes: int | None = eqx.field(static=True, default=None)
-    """In the form of `modal_plant`, how many of its modes are the structure's own."""
     shaken: bool = eqx.field(static=True, default=False)
-    """Whether d is the acceleration of the supports, to which the outputs are relative."""
     is_linear: ClassVar[bool] = True
 
     @property
@@ -74,14 +111,24 @@ class LinearPlant(AbstractPlant):
         return d if self.shaken else 0.0
 
     def derivative(self, readout: Readout, order: int) -> Readout:
-        """The readout of a time derivative, with u and d constant."""
+        """Differentiate a readout along the plant's motion, with u and d constant.
+
+        Args:
+            readout: Reads displacements of this plant.
+            order: 0 for the displacements, 1 for velocities and 2 for accelerations.
+
+        Returns:
+            The readout of the derivative. An acceleration includes that of the supports.
+        """
         for _ in range(order):
+            # The rate of change of C x is C A x + C B (u, d).
             readout = Readout(
-                jnp.einsum("rib,ijb->rjb", readout.c, self.a),
-                jnp.einsum("rib,vib->rv", readout.c, self.b),
+                c=jnp.einsum("rib,ijb->rjb", readout.c, self.a),
+                d=jnp.einsum("rib,vib->rv", readout.c, self.b),
             )
         if order == 2 and self.shaken:
-            return Readout(readout.c, jnp.asarray(readout.d).at[:, -1].add(1))
+            with_supports = jnp.asarray(readout.d).at[:, -1].add(1)
+            return Readout(readout.c, with_supports)
         return readout
 
 
@@ -92,33 +139,48 @@ def modal_plant(
     sensed: Float[Array, "outputs modes"],
     judged: Float[Array, "points modes"],
 ) -> LinearPlant:
-    """η'' + damping η' + ω² η = forcedᵀ (u, d), from mass-normalised mode shapes.
+    """Build the plant η'' + damping η' + ω² η = forcedᵀ (u, d) from mass-normalised mode shapes.
 
-    The state is (ω η, η'), which keeps the blocks well scaled. A damping matrix couples the
-    modes into a single block.
+    Args:
+        omega: The natural frequencies in rad/s.
+        damping: 2 ζ ω for each mode, in 1/s. A matrix couples the modes into a single block.
+        forced: The shapes at each actuator, and last at the disturbance.
+        sensed: The shapes at each sensor.
+        judged: The shapes at each judged point.
+
+    Returns:
+        A plant whose state is (ω η, η'), which keeps the blocks well scaled.
     """
     if damping.ndim == 1:
         a = jnp.array([[jnp.zeros_like(omega), omega], [-omega, -damping]])
     else:
-        spin = jnp.diag(omega)
-        a = jnp.block([[jnp.zeros_like(spin), spin], [-spin, -damping]])[..., None]
+        diagonal = jnp.diag(omega)
+        coupled = jnp.block([[jnp.zeros_like(diagonal), diagonal], [-diagonal, -damping]])
+        a = coupled[..., None]
+    state_shape = a.shape[1:]
 
-    def rows(position: Array, rate: Array) -> Array:
-        return jnp.stack([position, rate], axis=1).reshape(len(position), *a.shape[1:])
+    def over_state(on_position: Array, on_rate: Array) -> Float[Array, "rows size blocks"]:
+        """Lay out each row's weights on ω η and on η' as the state is laid out."""
+        weights = jnp.stack([on_position, on_rate], axis=1)
+        return weights.reshape(len(weights), *state_shape)
 
-    def readout(shapes: Array) -> Readout:
-        c = rows(shapes / omega, jnp.zeros_like(shapes))
-        return Readout(c, jnp.zeros((len(shapes), len(forced))))
+    def displacement(shapes: Array) -> Readout:
+        c = over_state(shapes / omega, jnp.zeros_like(shapes))
+        no_feedthrough = jnp.zeros((len(shapes), len(forced)))
+        return Readout(c, no_feedthrough)
 
-    b = rows(jnp.zeros_like(forced), forced)
-    return LinearPlant(a, b, readout(sensed), readout(judged), modes=len(omega))
+    b = over_state(jnp.zeros_like(forced), forced)
+    return LinearPlant(a, b, displacement(sensed), displacement(judged), modes=len(omega))
 
 
 class StateSpace(AbstractStructure):
     """A given linear model, with two handles for studies of uncertainty.
 
-    `gain_scale` multiplies the actuators' effect. `stiffness_scale` stiffens a continuous model
-    at constant mass and damping ratios: G(s) becomes G(s / √scale) / scale.
+    Attributes:
+        model: The model as it was given.
+        gain_scale: Multiplies the actuators' effect.
+        stiffness_scale: Stiffens a continuous model at constant mass and damping ratios, so that
+            G(s) becomes G(s / √scale) / scale. None leaves the stiffness as it is.
     """
 
     model: LinearPlant
@@ -128,7 +190,9 @@ class StateSpace(AbstractStructure):
     def realise(self) -> LinearPlant:
         model = self.model
         stiffness = 1.0 if self.stiffness_scale is None else self.stiffness_scale
-        gains = jnp.append(jnp.full(model.inputs, self.gain_scale), 1.0) / stiffness
+        actuator_gains = jnp.full(model.inputs, self.gain_scale)
+        disturbance_gain = 1.0
+        gains = jnp.append(actuator_gains, disturbance_gain) / stiffness
         return LinearPlant(
             a=model.a * stiffness**0.5,
             b=model.b * gains[:, None, None] * stiffness**0.5,

@@ -1,4 +1,4 @@
-"""Structures given by their modes."""
+"""Structures that are given by their modes, and not by their geometry."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,7 +8,18 @@ from jbeam.blocks.plants.linear import LinearPlant, modal_plant
 
 
 class ModalStructure(AbstractStructure):
-    """Modes from a finite-element model or a modal test. The scales multiply M, C and K."""
+    """Modes from a finite-element model or a modal test.
+
+    Attributes:
+        omega: The natural frequencies in rad/s.
+        modal_damping: 2 ζ ω for each mode in 1/s, or a matrix if damping couples the modes.
+        forced: The mass-normalised shapes at each actuator, and last at the disturbance.
+        sensed: The shapes at each sensor.
+        judged: The shapes at each judged point.
+        mass_scale: Multiplies the mass matrix M.
+        damping_scale: Multiplies the damping matrix C.
+        stiffness_scale: Multiplies the stiffness matrix K.
+    """
 
     omega: Float[Array, " modes"]
     modal_damping: Float[Array, " modes"] | Float[Array, "modes modes"]
@@ -21,9 +32,9 @@ class ModalStructure(AbstractStructure):
 
     def realise(self) -> LinearPlant:
         return modal_plant(
-            self.omega * jnp.sqrt(self.stiffness_scale / self.mass_scale),
-            self.modal_damping * self.damping_scale / self.mass_scale,
-            self.forced / self.mass_scale,
-            self.sensed,
-            self.judged,
+            omega=self.omega * jnp.sqrt(self.stiffness_scale / self.mass_scale),
+            damping=self.modal_damping * self.damping_scale / self.mass_scale,
+            forced=self.forced / self.mass_scale,
+            sensed=self.sensed,
+            judged=self.judged,
         )

@@ -1,4 +1,4 @@
-"""A linear structure with a cubic spring to the ground."""
+"""A linear structure with a cubic spring to the ground, and the solver that suits it."""
 
 import dataclasses
 
@@ -8,11 +8,30 @@ from jaxtyping import Array, Float
 
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractPlant
 from jbeam.blocks.plants.linear import LinearPlant, Readout
-from jbeam.blocks.plants.transition import Chain, Drive, PlantState, Transition, solve_transitions
+from jbeam.blocks.plants.transition import (
+    Chain,
+    Drive,
+    DrivenState,
+    PlantState,
+    Transition,
+    solve_transitions,
+)
+
+# The solver appends two entries to the drive's state v: the spring's force, and then the rise of
+# that force over a solver step.
+_ADDED_ENTRIES = 2
+_FORCE_INDEX = -2
+_RISE_INDEX = -1
 
 
 class SpringPlant(AbstractPlant):
-    """The last input of `linear` is the spring's force, −stiffness · (stretch·x)³."""
+    """A linear plant on which a spring acts with the force −stiffness · (stretch · x)³.
+
+    Attributes:
+        linear: The structure without the spring. Its last actuator is the spring's force.
+        stretch: The weights that give the spring's extension in metres from the state.
+        stiffness: In N/m³.
+    """
 
     linear: LinearPlant
     stretch: Float[Array, "size blocks"]
@@ -23,32 +42,66 @@ class SpringPlant(AbstractPlant):
         return self.linear.inputs - 1
 
     def force(self, x: Array) -> Float[Array, ""]:
+        """Evaluate the spring's law.
+
+        Args:
+            x: The state of the linear plant.
+
+        Returns:
+            The force of the spring on the structure, in newtons.
+        """
         return -self.stiffness * jnp.vdot(self.stretch, x) ** 3
 
     def init(self) -> Array:
         return self.linear.init()
 
     def vector_field(self, x: Array, u: Array, d: Array) -> Array:
-        return self.linear.vector_field(x, jnp.append(u, self.force(x)), d)
+        return self.linear.vector_field(x, self._with_force(x, u), d)
 
     def output(self, x: Array, u: Array, d: Array) -> Array:
-        return self.linear.output(x, jnp.append(u, self.force(x)), d)
+        return self.linear.output(x, self._with_force(x, u), d)
 
     def performance(self, x: Array, u: Array, d: Array) -> Array:
-        return self.linear.performance(x, jnp.append(u, self.force(x)), d)
+        return self.linear.performance(x, self._with_force(x, u), d)
 
     def linear_form(self) -> LinearPlant:
-        """At rest the spring has no stiffness."""
-        linear, kept = self.linear, jnp.array([*range(self.inputs), -1])
-        sensed, judged = (Readout(c, d[:, kept]) for c, d in (linear.sensed, linear.judged))
-        return dataclasses.replace(linear, b=linear.b[kept], sensed=sensed, judged=judged)
+        """Drop the spring's input, because at rest the spring has no stiffness."""
+        linear = self.linear
+        actuators_and_disturbance = jnp.array([*range(self.inputs), -1])
+        return dataclasses.replace(
+            linear,
+            sensed=Readout(linear.sensed.c, linear.sensed.d[:, actuators_and_disturbance]),
+            judged=Readout(linear.judged.c, linear.judged.d[:, actuators_and_disturbance]),
+            b=linear.b[actuators_and_disturbance],
+        )
 
     def own_solver(self, chain: Chain, drive: Drive, sample_time: float) -> "ExponentialHeun":
-        generator = jnp.pad(drive.generator, (0, 2)).at[-2, -1].set(SUBSTEPS / sample_time)
-        mixing = jnp.pad(drive.mixing, ((0, 0), (0, 2)))
-        mixing = jnp.insert(mixing, self.inputs, jnp.eye(len(generator))[-2], axis=0)
-        substep, _ = solve_transitions(self.linear, chain, Drive(generator, mixing), sample_time)
-        return ExponentialHeun(self, substep)
+        """Make a solver that treats the linear part exactly.
+
+        Args:
+            chain: What stands between the plant and the sampler.
+            drive: The actuators' inputs and the disturbance over an interval.
+            sample_time: The seconds that `SUBSTEPS` steps of the solver cover.
+
+        Returns:
+            A solver that takes one step at each call.
+        """
+        # The force grows at a constant rate, which adds its rise once in each step.
+        steps_a_second = SUBSTEPS / sample_time
+        generator = jnp.pad(drive.generator, (0, _ADDED_ENTRIES))
+        generator = generator.at[_FORCE_INDEX, _RISE_INDEX].set(steps_a_second)
+
+        # The force enters the linear plant after the actuators and before the disturbance.
+        mixing = jnp.pad(drive.mixing, ((0, 0), (0, _ADDED_ENTRIES)))
+        read_force = jnp.eye(len(generator))[_FORCE_INDEX]
+        mixing = jnp.insert(mixing, self.inputs, read_force, axis=0)
+
+        transitions = solve_transitions(self.linear, chain, Drive(generator, mixing), sample_time)
+        return ExponentialHeun(self, transitions.substep)
+
+    def _with_force(self, x: Array, u: Array) -> Float[Array, " inputs+1"]:
+        """Give the inputs of the linear plant: those of the actuators, then the spring's force."""
+        return jnp.append(u, self.force(x))
 
 
 class ExponentialHeun(eqx.Module):
@@ -56,19 +109,37 @@ class ExponentialHeun(eqx.Module):
 
     The linear part is exact, so the beam's stiff modes do not limit the step. The spring's
     force is a straight line from its value now to a predicted one.
+
+    Attributes:
+        plant: Gives the spring's force.
+        transition: The linear part's map over one step. Its drive is (v, the force, its rise).
     """
 
     plant: SpringPlant
     transition: Transition
-    """Driven by (v, the force, its rise over the substep)."""
 
-    def __call__(self, start: tuple[PlantState, Array]) -> tuple[PlantState, Array]:
-        (state, v), transition = start, self.transition
-        force = self.plant.force(state.structure)
-        x, analogue = transition(state, jnp.hstack([v, force, jnp.zeros_like(force)]))
+    def __call__(self, start: DrivenState) -> DrivenState:
+        """Take one step.
+
+        Args:
+            start: The state of the plant and of its drive.
+
+        Returns:
+            Both, one step later.
+        """
+        transition = self.transition
+
+        # The prediction holds the force at its present value.
+        force = self.plant.force(start.plant.structure)
+        no_rise = jnp.zeros_like(force)
+        predicted = transition(start.plant, jnp.hstack([start.v, force, no_rise]))
+
+        # The transition is linear, so the correction only adds the response to the rise.
+        x = predicted.structure
         rise = self.plant.force(x) - force
         corrected = PlantState(
-            x + rise * transition.forced[-1].reshape(x.shape),
-            analogue + rise * transition.analogue[-1],
+            structure=x + rise * transition.forced[_RISE_INDEX].reshape(x.shape),
+            analogue=predicted.analogue + rise * transition.analogue[_RISE_INDEX],
         )
-        return corrected, transition.drive[:-2, :-2] @ v
+        advance_drive = transition.drive[:-_ADDED_ENTRIES, :-_ADDED_ENTRIES]
+        return DrivenState(corrected, advance_drive @ start.v)

@@ -1,6 +1,11 @@
-"""Linear plants: diffrax solves one interval once, and the scan reuses its matrices."""
+"""Samples a linear plant: diffrax solves one interval once, and the scan reuses its matrices.
 
-from typing import Any, NamedTuple
+Three states move together in an interval: the structure's x, the analogue filter's, and the
+drive's v, which holds the input and generates the disturbance. An axis named `all` runs over the
+three in that order, with x flattened.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,50 +16,107 @@ from jaxtyping import Array, Float
 
 from jbeam.blocks.history import padded
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractSampledPlant, Motion
+from jbeam.blocks.plants.exponential import exponential
 from jbeam.blocks.plants.linear import LinearPlant, Readout, blockwise
 
-_SOLVER_STEPS = 4
-_REACH = 0.5  # the norm of A t that those steps of Dopri8 cover to rounding error
-_MAX_DOUBLINGS = 48
+# With at most this many rows or columns, XLA is faster at a plain sum than at a matrix product.
 _FEW = 8
 
 
 class Chain(NamedTuple):
-    """What stands between the plant and the sampler."""
+    """What stands between the plant and the sampler.
+
+    Attributes:
+        derivative: 0 if the sensors measure displacement, 1 for velocity and 2 for acceleration.
+        analogue_filter: The matrices A, B and C of the anti-alias filter, or None without one.
+    """
 
     derivative: int
     analogue_filter: tuple[Array, Array, Array] | None
 
 
 class Drive(NamedTuple):
-    """The plant's inputs over an interval: (u, d) = mixing · v, with v' = generator · v."""
+    """The plant's inputs over an interval, as the output of a linear system with the state v.
+
+    Attributes:
+        generator: Moves the state: v' = generator · v, with time in seconds.
+        mixing: Reads the inputs from it: (u, d) = mixing · v.
+    """
 
     generator: Float[Array, "v v"]
     mixing: Float[Array, "inputs+1 v"]
 
 
 def held_drive(inputs: int, generator: Array, read: Array) -> Drive:
-    """v = (the held input, the state of the disturbance's generator)."""
+    """Join the actuators' held inputs and a disturbance into one drive.
+
+    Args:
+        inputs: The number of actuators.
+        generator: The matrix S that moves the disturbance's state: w' = S w.
+        read: The row h that reads the disturbance from it: d = h·w.
+
+    Returns:
+        The drive whose state is v = (u, w), and in which u stays constant.
+    """
     return Drive(
-        block_diag(jnp.zeros((inputs, inputs)), generator), block_diag(jnp.eye(inputs), read[None])
+        generator=block_diag(jnp.zeros((inputs, inputs)), generator),
+        mixing=block_diag(jnp.eye(inputs), read[None]),
     )
 
 
 class PlantState(NamedTuple):
+    """The state of everything that lies before the sampler.
+
+    Attributes:
+        structure: The plant's own state x.
+        analogue: The state of the analogue filter, which is empty without one.
+    """
+
     structure: Float[Array, "..."]
     analogue: Float[Array, " filter"]
 
     def joined(self, *drive: Array) -> Float[Array, " all"]:
+        """Flatten the state into one vector.
+
+        Args:
+            *drive: The drive's state v, whole or in parts.
+
+        Returns:
+            x, the filter's state and v, one after the other.
+        """
         return jnp.concatenate([self.structure.ravel(), self.analogue, *drive])
 
 
-def _combined(weights: Float[Array, " rows"], rows: Float[Array, "rows columns"]) -> Array:
-    """weights @ rows. With few rows or columns, XLA is faster at a plain sum."""
-    return (weights[:, None] * rows).sum(axis=0) if min(rows.shape) <= _FEW else weights @ rows
+class DrivenState(NamedTuple):
+    """A plant's state together with its drive's, which fixes the motion to the interval's end.
+
+    A solver steps both, so that none of its stages can see the next interval's input.
+
+    Attributes:
+        plant: The state of the structure and of the analogue filter.
+        v: The state of the drive.
+    """
+
+    plant: PlantState
+    v: Float[Array, " v"]
+
+
+def _weighted_sum(weights: Float[Array, " rows"], rows: Float[Array, "rows columns"]) -> Array:
+    """Compute `weights @ rows` in the way that XLA runs fastest for this shape."""
+    if min(rows.shape) <= _FEW:
+        return (weights[:, None] * rows).sum(axis=0)
+    return weights @ rows
 
 
 class Transition(eqx.Module):
-    """The exact map over one interval. Rows named `all` run over (x, filter state, v)."""
+    """The exact map from the start of an interval to its end.
+
+    Attributes:
+        free: Takes each block of x to the same block of the next x.
+        forced: What each entry of v adds to the next x, flattened.
+        analogue: What each entry of all three states adds to the filter's next state.
+        drive: Takes v to the next v.
+    """
 
     free: Float[Array, "size size blocks"]
     forced: Float[Array, "v size*blocks"]
@@ -62,107 +124,206 @@ class Transition(eqx.Module):
     drive: Float[Array, "v v"]
 
     def __call__(self, state: PlantState, v: Array) -> PlantState:
+        """Advance a state over the interval.
+
+        Args:
+            state: The plant's state at the start of the interval.
+            v: The drive's state at that time.
+
+        Returns:
+            The plant's state at the end of the interval.
+        """
         x = state.structure
-        free = blockwise(self.free, x) if x.shape[1] == 1 else (self.free * x).sum(axis=1)
-        moved = free + _combined(v, self.forced).reshape(x.shape)
-        return PlantState(moved, _combined(state.joined(v), self.analogue))
+        is_one_block = x.shape[1] == 1
+        free = blockwise(self.free, x) if is_one_block else (self.free * x).sum(axis=1)
+        forced = _weighted_sum(v, self.forced).reshape(x.shape)
+        return PlantState(
+            structure=free + forced,
+            analogue=_weighted_sum(state.joined(v), self.analogue),
+        )
 
     def pull_back(self, rows: Float[Array, "rows all"]) -> Float[Array, "rows all"]:
-        """From a readout at the end of the interval, the same readout at its start."""
+        """Express a readout at the end of the interval in the state at its start.
+
+        Args:
+            rows: Weights that read some signals from the state at the end.
+
+        Returns:
+            Weights that read those same values from the state at the start.
+        """
         size, _, blocks = self.free.shape
-        on_x, on_filter, on_v = jnp.split(rows, [size * blocks, len(rows.T) - len(self.drive)], 1)
-        free = jnp.einsum("rib,ijb->rjb", on_x.reshape(-1, size, blocks), self.free)
-        on_v = on_x @ self.forced.T + on_v @ self.drive
-        own = jnp.hstack([free.reshape(on_x.shape), jnp.zeros_like(on_filter), on_v])
-        return own + on_filter @ self.analogue.T
+        filter_start = size * blocks
+        drive_start = rows.shape[1] - len(self.drive)
+        on_x, on_filter, on_v = jnp.split(rows, [filter_start, drive_start], axis=1)
+
+        on_first_x = jnp.einsum("rib,ijb->rjb", on_x.reshape(-1, size, blocks), self.free)
+        on_first_v = on_x @ self.forced.T + on_v @ self.drive
+        without_filter = jnp.hstack(
+            [on_first_x.reshape(on_x.shape), jnp.zeros_like(on_filter), on_first_v]
+        )
+        return without_filter + on_filter @ self.analogue.T
 
 
-def _flow(generators: Float[Array, "blocks n n"], rates: Float[Array, " blocks"]) -> Array:
-    """Solve X' = G X from X(0) = I to t = 1 for each block, whose fastest rate is `rates`.
+class Transitions(NamedTuple):
+    """A plant's transitions over the two lengths of time that a run needs.
 
-    diffrax solves a stiff block over a fraction 2^−k of the interval, and k doublings cover the
-    rest. Both work on X − I, which keeps the digits of slow motion in a short time.
+    Attributes:
+        substep: From one judged point to the next.
+        sample: From one sample to the next.
     """
-    import diffrax  # It is slow to import, and a stored program does not need it.
 
-    doublings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(rates) / _REACH, 1)))[:, None, None]
-    change = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, change, scaled: scaled + scaled @ change),
-        diffrax.Dopri8(),
-        t0=0.0,
-        t1=1.0,
-        dt0=1 / _SOLVER_STEPS,
-        y0=jnp.zeros_like(generators),
-        args=generators * 0.5**doublings,
-        max_steps=_SOLVER_STEPS,
-        adjoint=diffrax.DirectAdjoint(),
-        throw=False,
-    ).ys[0]
+    substep: Transition
+    sample: Transition
 
-    def double(change: Array, done: Array) -> tuple[Array, None]:
-        def doubled() -> Array:
-            return jnp.where(done < doublings, 2 * change + change @ change, change)
 
-        return lax.cond(done < doublings.max(), doubled, lambda: change), None
+class _AugmentedBlock(NamedTuple):
+    """One block of a plant, joined to the filter and the drive as a system with no input.
 
-    change, _ = lax.scan(double, change, jnp.arange(float(_MAX_DOUBLINGS)))
-    return jnp.where(doublings <= _MAX_DOUBLINGS, change, jnp.nan) + jnp.eye(generators.shape[1])
+    Attributes:
+        generator: Gives the rate of change of (the block's state, the filter's state, v).
+        fastest_rate: A bound on the size of its eigenvalues, in 1/s.
+    """
+
+    generator: Float[Array, "n n"]
+    fastest_rate: Float[Array, ""]
 
 
 def solve_transitions(
     plant: LinearPlant, chain: Chain, drive: Drive, sample_time: float
-) -> tuple[Transition, Transition]:
-    """The transitions over one substep and over one sample.
+) -> Transitions:
+    """Solve a continuous linear plant over one interval, for every state and input at once.
 
     Each block is solved with a copy of the analogue filter and the drive. By superposition the
     filter's state is the sum of the copies, so the work stays linear in the blocks.
+
+    Args:
+        plant: The plant, which must not be discrete.
+        chain: What stands between the plant and the sampler.
+        drive: The actuators' inputs and the disturbance over an interval.
+        sample_time: The length of the interval in seconds.
+
+    Returns:
+        The transitions over one substep and over the whole interval.
     """
     size, _, blocks = plant.a.shape
     sensed = plant.derivative(plant.sensed, chain.derivative)
-    filter_a, filter_b, _ = chain.analogue_filter or (
-        jnp.zeros((0, 0)),
-        jnp.zeros((0, len(sensed.c))),
-        None,
-    )
-    x, f, v = slice(size), slice(size, size + len(filter_a)), slice(size + len(filter_a), None)
+    if chain.analogue_filter is None:
+        filter_a = jnp.zeros((0, 0))
+        filter_b = jnp.zeros((0, len(sensed.c)))
+    else:
+        filter_a, filter_b, _ = chain.analogue_filter
+    filter_size = len(filter_a)
 
-    def augmented(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
-        alone = block_diag(a, filter_a, drive.generator)
-        joined = alone.at[x, v].set(b.T @ drive.mixing).at[f, x].set(filter_b @ c)
-        joined = joined.at[f, v].set(filter_b @ sensed.d @ drive.mixing / blocks)
-        return joined, jnp.abs(alone).sum(axis=1).max()
+    # These slices pick the three parts from the state of an augmented block.
+    x_part = slice(size)
+    filter_part = slice(size, size + filter_size)
+    v_part = slice(size + filter_size, None)
 
-    def transition(flow: Array) -> Transition:
-        from_x = flow[:, f, x].transpose(2, 0, 1).reshape(size * blocks, len(filter_a))
+    def augment(a: Array, b: Array, c: Array) -> _AugmentedBlock:
+        uncoupled = block_diag(a, filter_a, drive.generator)
+        generator = uncoupled.at[x_part, v_part].set(b.T @ drive.mixing)
+        generator = generator.at[filter_part, x_part].set(filter_b @ c)
+        # The copies of the filter are added up later, so each takes a share of the feedthrough.
+        feedthrough = filter_b @ sensed.d @ drive.mixing / blocks
+        generator = generator.at[filter_part, v_part].set(feedthrough)
+        # The coupling runs one way only, so it moves no eigenvalue.
+        fastest_rate = jnp.abs(uncoupled).sum(axis=1).max()
+        return _AugmentedBlock(generator, fastest_rate)
+
+    def as_transition(flow: Float[Array, "blocks n n"]) -> Transition:
+        # The filter and the drive move alike in every copy, so block 0 speaks for them all.
+        filter_from_x = flow[:, filter_part, x_part].transpose(2, 0, 1)
+        filter_from_x = filter_from_x.reshape(size * blocks, filter_size)
+        x_from_x = flow[:, x_part, x_part].transpose(1, 2, 0)
+        x_from_v = flow[:, x_part, v_part].transpose(2, 1, 0).reshape(-1, size * blocks)
+        filter_from_filter = flow[0, filter_part, filter_part].T
+        filter_from_v = flow[:, filter_part, v_part].sum(axis=0).T
         return Transition(
-            free=flow[:, x, x].transpose(1, 2, 0),
-            forced=flow[:, x, v].transpose(2, 1, 0).reshape(-1, size * blocks),
-            analogue=jnp.vstack([from_x, flow[0, f, f].T, flow[:, f, v].sum(axis=0).T]),
-            drive=flow[0, v, v],
+            free=x_from_x,
+            forced=x_from_v,
+            analogue=jnp.vstack([filter_from_x, filter_from_filter, filter_from_v]),
+            drive=flow[0, v_part, v_part],
         )
 
-    generators, rates = jax.vmap(augmented, in_axes=2)(plant.a, plant.b, sensed.c)
-    flow = _flow(generators * sample_time / SUBSTEPS, rates * sample_time / SUBSTEPS)
-    return transition(flow), transition(jnp.linalg.matrix_power(flow, SUBSTEPS))
+    augmented = jax.vmap(augment, in_axes=2)(plant.a, plant.b, sensed.c)
+    substep_flow = exponential(
+        generators=augmented.generator * sample_time / SUBSTEPS,
+        rates=augmented.fastest_rate * sample_time / SUBSTEPS,
+    )
+    return Transitions(
+        substep=as_transition(substep_flow),
+        sample=as_transition(jnp.linalg.matrix_power(substep_flow, SUBSTEPS)),
+    )
+
+
+def _discrete_transitions(plant: LinearPlant, drive: Drive) -> Transitions:
+    """Read the transitions off a discrete plant. It has no filter, and no time between samples."""
+    forced = drive.mixing.T @ plant.b.reshape(len(plant.b), -1)
+    drive_size, x_size = forced.shape
+    no_filter = jnp.zeros((x_size + drive_size, 0))
+    transition = Transition(plant.a, forced, no_filter, drive=jnp.eye(drive_size))
+    return Transitions(substep=transition, sample=transition)
 
 
 class Reader(NamedTuple):
-    """Rows over (x, filter state, v), in two parts: joining the state at each sample is slow."""
+    """Reads signals from the state in two parts, because joining it at each sample is slow.
+
+    Attributes:
+        on_x: The weights on the structure's state, with a column for each signal.
+        on_rest: The weights on the filter's state and on v.
+    """
 
     on_x: Float[Array, "size*blocks columns"]
     on_rest: Float[Array, "filter+v columns"]
 
     @classmethod
     def of(cls, rows: Float[Array, "all ..."], states: int) -> "Reader":
-        flat = rows.reshape(len(rows), -1)
-        return cls(*jnp.split(padded(flat) if flat.shape[1] > _FEW else flat, [states]))
+        """Split weights on the joined state.
+
+        Args:
+            rows: A row for each entry of the joined state. The other axes run over the signals.
+            states: The number of entries in the structure's state.
+
+        Returns:
+            A reader of the flattened signals.
+        """
+        weights = rows.reshape(len(rows), -1)
+        if weights.shape[1] > _FEW:
+            weights = padded(weights)
+        on_x, on_rest = jnp.split(weights, [states])
+        return cls(on_x, on_rest)
 
     def __call__(self, state: PlantState, v: Array) -> Float[Array, " columns"]:
-        rest = _combined(jnp.concatenate([state.analogue, v]), self.on_rest)
-        return _combined(state.structure.ravel(), self.on_x) + rest
+        """Read the signals.
+
+        Args:
+            state: The plant's state at the start of an interval.
+            v: The drive's state at that time.
+
+        Returns:
+            The signals, flattened. Zeros may follow them as padding, which the caller cuts off.
+        """
+        from_rest = _weighted_sum(jnp.concatenate([state.analogue, v]), self.on_rest)
+        from_x = _weighted_sum(state.structure.ravel(), self.on_x)
+        return from_x + from_rest
 
 
-class SampledLinearPlant(AbstractSampledPlant):
+class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
+    """A linear plant as matrices, all of which act on the state at the start of an interval.
+
+    That state is therefore the whole record of the interval.
+
+    Attributes:
+        transition: The map over one sample.
+        measured: Gives what reaches the sampler.
+        displacement: Gives the displacement of each judged point at each substep.
+        acceleration: Gives their acceleration, or is None if the plant is not mechanical.
+        read_measured: `measured`, laid out for the scan.
+        read_displacement: `displacement`, laid out for the scan.
+        inputs: The number of actuators.
+        outputs: The number of sensors.
+    """
+
     transition: Transition
     measured: Float[Array, "outputs all"]
     displacement: Float[Array, "all substeps points"]
@@ -173,63 +334,92 @@ class SampledLinearPlant(AbstractSampledPlant):
     outputs: int = eqx.field(static=True)
 
     def init(self) -> PlantState:
-        free, analogue = self.transition.free, self.transition.analogue
-        return PlantState(jnp.zeros_like(free[0]), jnp.zeros_like(analogue[0]))
+        return PlantState(
+            structure=jnp.zeros_like(self.transition.free[0]),
+            analogue=jnp.zeros_like(self.transition.analogue[0]),
+        )
 
     def measure(self, state: PlantState, u: Array, w: Array) -> Array:
-        return self.read_measured(state, jnp.concatenate([u, w]))[: self.outputs]
-
-    def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, Any]:
         v = jnp.concatenate([u, w])
-        return self.transition(state, v), (state, v)
+        return self.read_measured(state, v)[: self.outputs]
 
-    def motion(self, interval: Any, between: bool = True) -> Motion:
-        (state, v), first = interval, self.displacement[0]
-        displacement = self.read_displacement(state, v)[: first.size].reshape(first.shape)
-        if not between or self.acceleration is None:
-            return Motion(displacement if between else displacement[:1], None)
+    def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, DrivenState]:
+        v = jnp.concatenate([u, w])
+        return self.transition(state, v), DrivenState(state, v)
+
+    def motion(self, interval: DrivenState, between: bool = True) -> Motion:
+        state, v = interval
+        _, substeps, points = self.displacement.shape
+        with_padding = self.read_displacement(state, v)
+        displacement = with_padding[: substeps * points].reshape(substeps, points)
+        if not between:
+            return Motion(displacement[:1], None)
+        if self.acceleration is None:
+            return Motion(displacement, None)
         return Motion(displacement, jnp.tensordot(state.joined(v), self.acceleration, 1))
 
 
 def sample_linear(
     plant: LinearPlant, chain: Chain, drive: Drive, sample_time: float
 ) -> SampledLinearPlant:
+    """Sample a linear plant exactly.
+
+    Args:
+        plant: A continuous plant, or a discrete one at this sample time.
+        chain: What stands between the plant and the sampler.
+        drive: The actuators' inputs and the disturbance over an interval.
+        sample_time: In seconds.
+
+    Returns:
+        The matrices that advance the plant, measure it and give its motion between samples.
+    """
     if plant.discrete:
-        forced = drive.mixing.T @ plant.b.reshape(len(plant.b), -1)
-        no_filter = jnp.zeros((sum(forced.shape), 0))
-        substep = whole = Transition(plant.a, forced, no_filter, jnp.eye(len(forced)))
+        transitions = _discrete_transitions(plant, drive)
+        substeps = 1
     else:
-        substep, whole = solve_transitions(plant, chain, drive, sample_time)
+        transitions = solve_transitions(plant, chain, drive, sample_time)
+        substeps = SUBSTEPS
+    x_size = transitions.sample.forced.shape[1]
+    filter_size = transitions.sample.analogue.shape[1]
 
-    def rows(readout: Readout, on_filter: Array | None = None) -> Array:
+    def as_rows(readout: Readout, on_filter: Array | None = None) -> Float[Array, "rows all"]:
+        """Express a readout as weights on the joined state."""
+        signals = len(readout.c)
         if on_filter is None:
-            on_filter = jnp.zeros((len(readout.c), whole.analogue.shape[1]))
-        return jnp.hstack(
-            [readout.c.reshape(len(readout.c), -1), on_filter, readout.d @ drive.mixing]
-        )
+            on_filter = jnp.zeros((signals, filter_size))
+        on_x = readout.c.reshape(signals, -1)
+        on_v = readout.d @ drive.mixing
+        return jnp.hstack([on_x, on_filter, on_v])
 
-    def between(readout: Readout) -> Array:
-        _, stacked = lax.scan(
-            lambda now, _: (substep.pull_back(now), now),
-            rows(readout),
-            length=1 if plant.discrete else SUBSTEPS,
-        )
+    def at_every_substep(readout: Readout) -> Float[Array, "all substeps points"]:
+        """Express a readout at each substep as weights on the state at the interval's start."""
+
+        def look_one_further(rows: Array, _: None) -> tuple[Array, Array]:
+            return transitions.substep.pull_back(rows), rows
+
+        _, stacked = lax.scan(look_one_further, as_rows(readout), length=substeps)
         return stacked.transpose(2, 0, 1)
 
     sensed = plant.derivative(plant.sensed, chain.derivative)
     if chain.analogue_filter is None:
-        measured = rows(sensed)
+        measured = as_rows(sensed)
     else:
-        measured = rows(jax.tree.map(jnp.zeros_like, sensed), chain.analogue_filter[2])
-    acceleration = between(plant.derivative(plant.judged, 2)) if plant.mechanical else None
-    displacement, states = between(plant.judged), whole.forced.shape[1]
+        # The sampler sees only the filter's output, and nothing of the structure directly.
+        _, _, filter_c = chain.analogue_filter
+        nothing_direct = jax.tree.map(jnp.zeros_like, sensed)
+        measured = as_rows(nothing_direct, on_filter=filter_c)
+
+    acceleration = None
+    if plant.mechanical:
+        acceleration = at_every_substep(plant.derivative(plant.judged, 2))
+    displacement = at_every_substep(plant.judged)
     return SampledLinearPlant(
-        transition=whole,
+        transition=transitions.sample,
         measured=measured,
         displacement=displacement,
         acceleration=acceleration,
-        read_measured=Reader.of(measured.T, states),
-        read_displacement=Reader.of(displacement, states),
+        read_measured=Reader.of(measured.T, x_size),
+        read_displacement=Reader.of(displacement, x_size),
         inputs=plant.inputs,
         outputs=len(measured),
     )
