@@ -9,8 +9,9 @@
 #define SYSTICK_RELOAD REGISTER(0xE000E014)
 #define SYSTICK_VALUE REGISTER(0xE000E018)
 #define SYSTICK_MASK 0xFFFFFFu
-/* With `-icount shift=0` an instruction takes 1 ns, and the timer runs at 25 MHz. */
-#define INSTRUCTIONS_A_TICK 40
+/* With `-icount shift=6` an instruction takes longer than a tick of the 25 MHz timer. */
+#define NANOSECONDS_AN_INSTRUCTION 64
+#define NANOSECONDS_A_TICK 40
 #define STACK_TOP 0x20400000u
 #define PAINTED_WORDS 4096
 #define PAINT 0xA5A5A5A5u
@@ -49,7 +50,8 @@ static void reset(void) {
     SYSTICK_RELOAD = SYSTICK_MASK;
     SYSTICK_CONTROL = 5; /* runs from the processor's clock */
     const int wrong = controller_selftest();
-    snprintf(line, sizeof line, "%d %lu %lu %lu\n", wrong, most_ticks * INSTRUCTIONS_A_TICK,
+    snprintf(line, sizeof line, "%d %lu %lu %lu\n", wrong,
+             most_ticks * NANOSECONDS_A_TICK / NANOSECONDS_AN_INSTRUCTION,
              (unsigned long)sizeof(controller_state), most_stack);
     semihost(SYS_WRITE0, line);
     semihost(SYS_EXIT, (const void *)APPLICATION_EXIT);

@@ -46,7 +46,7 @@ def measure(folder: Path) -> Measured:
     )
     printed = run(
         "qemu-system-arm -machine mps2-an386 -display none -serial none -monitor none -nic none "
-        "-semihosting -icount shift=0 -kernel board.elf"
+        "-semihosting -icount shift=6 -kernel board.elf"
     ).stderr
     wrong, instructions, state, stack = map(int, printed.splitlines()[-1].split())
     return Measured(wrong, instructions, state, stack, text + data)
