@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jbeam.blocks.controllers.base import AbstractController as AbstractController
     from jbeam.blocks.filters import AbstractFilter as AbstractFilter
     from jbeam.blocks.plants.base import AbstractPlant as AbstractPlant
+    from jbeam.blocks.stages.base import AbstractStage as AbstractStage
+    from jbeam.blocks.stages.listing import Listing as Listing
     from jbeam.compiler.xla import jit as jit
     from jbeam.errors import InputError as InputError
     from jbeam.errors import JbeamWarning as JbeamWarning
@@ -42,9 +44,11 @@ _MODULES = {
     "AbstractController": "blocks.controllers.base",
     "AbstractFilter": "blocks.filters",
     "AbstractPlant": "blocks.plants.base",
+    "AbstractStage": "blocks.stages.base",
     "Cause": "loop.status",
     "InputError": "errors",
     "JbeamWarning": "errors",
+    "Listing": "blocks.stages.listing",
     "Loop": "loop.loop",
     "Result": "results.result",
     "Scenario": "scenario.scenario",

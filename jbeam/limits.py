@@ -9,6 +9,7 @@ MAX_TRACE_VALUES = 250_000_000  # numbers that `simulate` keeps
 MAX_ORDER = 1_000  # of a controller
 MAX_COEFFICIENTS = 4_000  # in RCAC's θ
 MAX_DELAY = 4_000  # samples
+MAX_SCHEDULED = 1_000  # spans or times in one key of the schedule
 MAX_RUNS = 10_000_000  # cells of a grid
 MAX_TUNED_CELLS = 10_000  # cells of a grid that `tune` takes
 MAX_ARRAY_VALUES = 100_000_000  # numbers in one array or recording of a file

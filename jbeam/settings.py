@@ -45,13 +45,16 @@ class Setting:
 
 
 def setting(low: float, high: float, scale: Scale = "log", **field_options: Any) -> Any:
-    """Declare a tunable field of your own plant, filter or controller.
+    """Declare a tunable field of your own plant, filter, controller or stage.
 
     Args:
         low: The lowest value that the tuner tries, in the field's own unit.
         high: The highest.
         scale: "log", "linear", "complement" (the logarithm of 1 − value), "integer" or "sign".
         **field_options: Passed to `dataclasses.field`, as `default` is.
+
+    Returns:
+        The field, to be given as the attribute's value in the class.
     """
     if not low < high:
         raise ValueError(f"A setting needs low < high, but got {low} and {high}.")

@@ -24,6 +24,7 @@ def quotient(above: str, below: str) -> str:
     if above == below == "1":
         return "1"
     above, below = ("unit" if unit == "1" else unit for unit in (above, below))
+    above = f"({above})" if below == "s" and "/" in above else above
     return f"{above}/({below})" if set(below) & set("/ *·") else f"{above}/{below}"
 
 

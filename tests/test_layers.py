@@ -78,3 +78,11 @@ def test_no_module_asks_for_the_class_of_another_modules_block():
     ]
     assert "RCAC" in homes and asked
     assert [pair for pair in asked if homes.get(pair[1], pair[0]) != pair[0]] == []
+
+
+def test_the_core_has_real_types():
+    """At most eight lines in a thousand say `Any`. The imports of that name count too."""
+    package = Path(jbeam.__file__).parent
+    for folder in ("blocks", "compiler", "execution", "exporting", "loop"):
+        text = "".join(path.read_text("utf-8") for path in (package / folder).rglob("*.py"))
+        assert len(re.findall(r"\bAny\b", text)) <= 8e-3 * text.count("\n"), folder

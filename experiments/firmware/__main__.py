@@ -54,7 +54,7 @@ def hour(folder: Path) -> list[str]:
         short, size = scenario.to_dict(), 2 * scenario["controller.order"]
         runs, window = {}, round(scenario["metrics.window"] / scenario["sample_time"])
         for precision, probe in zip(
-            PRECISIONS, ("0", f"state.diagonal[sample%{size}]"), strict=True
+            PRECISIONS, ("0", f"state.law.estimator.diagonal[sample%{size}]"), strict=True
         ):
             jbeam.export(scenario, folder, precision=precision, overwrite=True)
             program = closed_loop.compiled(folder, probe=probe)

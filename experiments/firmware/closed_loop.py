@@ -40,11 +40,11 @@ def run(program: Path, scenario: dict[str, Any], **script: Any) -> Run:
     samples = np.arange(round(scenario["duration"] / scenario["sample_time"]))
     start = round(scenario["controller"]["start"] / scenario["sample_time"])
     active = np.broadcast_to(script.pop("active", samples >= start), samples.shape)
-    return run_around(program, *_plant(scenario), active=active, **script)
+    return run_around(program, *plant_rows(scenario), active=active, **script)
 
 
 def run_around(program: Path, rows: np.ndarray, initial: np.ndarray, **script: Any) -> Run:
-    """A run on any plant that is laid out as `_plant` describes."""
+    """A run on any plant that is laid out as `plant_rows` describes."""
     columns = np.broadcast_arrays(*(script.get(name, 0.0) for name in _SCRIPT))
     parts = (rows.shape, rows, initial, np.transpose(columns))
     numbers = b"".join(np.asarray(part, float).tobytes() for part in parts)
@@ -63,7 +63,7 @@ def attenuation(program: Path, scenario: dict[str, Any], **script: Any) -> float
     return float(20 * np.log10(free / controlled))
 
 
-def _plant(scenario: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def plant_rows(scenario: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Rows on (x, each tone's sine and cosine, the held inputs), and that state at rest.
 
     They give the next state, the measurements, the disturbance, and the motion between samples.

@@ -1,7 +1,7 @@
-"""The measurement chain: what is measured, the analogue filter, its faults and its correction."""
+"""The hardware between the structure and the controller's measurement."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,91 +9,135 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jbeam.blocks.affects import Affects, affecting
+from jbeam.blocks.converters import quantised
 from jbeam.blocks.history import delayed, push
 
+# For each value of `sensor.measures`, how often the plant's output is differentiated.
 DERIVATIVES = {"displacement": 0, "velocity": 1, "acceleration": 2}
 
-
-class SensorState(NamedTuple):
-    history: Float[Array, "delays outputs"]
-    key: PRNGKeyArray
+SensorState = Float[Array, "delays outputs"] | None
+"""The samples that are still on their way, the newest first, if there is a delay."""
 
 
 class Sensor(eqx.Module):
-    measures: str = eqx.field(static=True, default="displacement")
-    anti_alias_cutoff: Float[Array, ""] | None = None
-    anti_alias_order: int = eqx.field(static=True, default=4)
+    """The `[sensor]` table: an analogue filter, a delay, a gain, errors and a converter, in turn.
+
+    What is measured and the analogue filter come before the sampler, so they are sampled with the
+    plant. `step` does the rest.
+    """
+
+    affects: ClassVar[Affects] = Affects.SAMPLES
+
+    measures: str = affecting(Affects.PLANT, static=True, default="displacement")
+    anti_alias_cutoff: Float[Array, ""] | None = affecting(Affects.PLANT, default=None)
+    anti_alias_order: int = affecting(Affects.PLANT, static=True, default=4)
     gain: Float[Array, ""] | None = None
     noise: Float[Array, ""] | None = None
     recorded_noise: Float[Array, "samples #outputs"] | None = None
     bias: Float[Array, " #outputs"] | None = None
+    drift: Float[Array, " #outputs"] | None = None
+    """How much the bias grows in a second."""
+    resolution: Float[Array, " #outputs"] | None = None
     delay: Int[Array, ""] | None = None
     max_delay: int = eqx.field(static=True, default=0)
 
     def analogue_filter(self, outputs: int) -> tuple[Array, Array, Array] | None:
-        """A, B and C of one Butterworth filter for each output, if there is a cutoff."""
+        """The Butterworth filters before the sampler.
+
+        Args:
+            outputs: The number of sensors. Each has a filter of its own.
+
+        Returns:
+            Their continuous A, B and C, or None without a cutoff.
+        """
         if self.anti_alias_cutoff is None:
             return None
         order = self.anti_alias_order
         poles = np.exp(1j * np.pi * (0.5 + (np.arange(order) + 0.5) / order))
         companion = np.eye(order, k=1)
         companion[-1] = -np.poly(poles).real[:0:-1]
-        a, b, c = (
-            jnp.asarray(np.kron(np.eye(outputs), part))
-            for part in (companion, np.eye(order)[:, -1:], np.eye(order)[:1])
-        )
+        into_last_state = np.eye(order)[:, -1:]
+        from_first_state = np.eye(order)[:1]
+
+        def for_each_sensor(matrix: np.ndarray) -> Array:
+            return jnp.asarray(np.kron(np.eye(outputs), matrix))
+
         corner = 2 * jnp.pi * self.anti_alias_cutoff
-        return corner * a, corner * b, c
+        return (
+            corner * for_each_sensor(companion),
+            corner * for_each_sensor(into_last_state),
+            for_each_sensor(from_first_state),
+        )
 
     def clean(self) -> "Sensor":
-        """This sensor without noise or bias."""
-        return dataclasses.replace(self, noise=None, recorded_noise=None, bias=None)
+        """The part that belongs in a model of the path: no noise, bias, drift or rounding."""
+        return dataclasses.replace(
+            self, noise=None, recorded_noise=None, bias=None, drift=None, resolution=None
+        )
 
-    def init(self, outputs: int, key: PRNGKeyArray) -> SensorState:
-        return SensorState(jnp.zeros((self.max_delay + 1, outputs)), key)
+    def init(self, outputs: int) -> SensorState:
+        """Make the state at rest.
 
-    def added(self, state: SensorState, k: Int[Array, ""]) -> Float[Array, " outputs"] | None:
-        """The noise and the bias of sample k. They do not depend on the run."""
-        parts = [self.bias, None if self.recorded_noise is None else self.recorded_noise[k]]
+        Args:
+            outputs: The number of sensors.
+
+        Returns:
+            An empty delay line, or None without a delay.
+        """
+        return None if self.delay is None else jnp.zeros((self.max_delay + 1, outputs))
+
+    def errors(
+        self, k: Int[Array, ""], sample_time: float, outputs: int, key: PRNGKeyArray
+    ) -> Float[Array, " #outputs"] | None:
+        """What is added to one sample. It does not depend on the run, so it can be drawn ahead.
+
+        Args:
+            k: The sample's number.
+            sample_time: In seconds.
+            outputs: The number of sensors.
+            key: Seeds the noise of the whole run.
+
+        Returns:
+            The sum of the bias, the drift and the noise, or None if there is none of them.
+        """
+        parts = []
+        if self.bias is not None:
+            parts.append(self.bias)
+        if self.drift is not None:
+            parts.append(self.drift * (k * sample_time))
+        if self.recorded_noise is not None:
+            parts.append(self.recorded_noise[k])
         if self.noise is not None:
-            # Drawn in float32 so that both precisions see the same noise.
-            key, shape = jax.random.fold_in(state.key, k), state.history.shape[1:]
-            parts.append(self.noise * jax.random.normal(key, shape, jnp.float32))
-        given = [part for part in parts if part is not None]
-        return sum(given[1:], given[0]) if given else None
+            # It is drawn in float32 so that both precisions see the same noise.
+            drawn = jax.random.normal(jax.random.fold_in(key, k), (outputs,), jnp.float32)
+            parts.append(self.noise * drawn)
+        return sum(parts[1:], parts[0]) if parts else None
 
     def step(
         self,
         state: SensorState,
         sampled: Float[Array, " outputs"],
-        k: Int[Array, ""],
-        added: Array | None = None,
+        errors: Float[Array, " #outputs"] | None = None,
     ) -> tuple[SensorState, Float[Array, " outputs"]]:
-        """The next state and y_k. `added` may be worked out beforehand."""
-        if self.delay is not None:
-            state = state._replace(history=push(state.history, sampled))
-            sampled = delayed(state.history, self.delay)
+        """Pass one sample through the hardware.
+
+        Args:
+            state: From `init` or from the step before.
+            sampled: What reaches the sampler.
+            errors: This sample's `errors`.
+
+        Returns:
+            The next state, and the measurement y_k.
+        """
+        signal = sampled
+        if self.delay is not None and state is not None:
+            state = push(state, signal)
+            signal = delayed(state, self.delay)
         if self.gain is not None:
-            sampled *= self.gain
-        added = self.added(state, k) if added is None else added
-        return state, sampled if added is None else sampled + added
-
-
-class VirtualSensor(eqx.Module):
-    """Adds c_1 u_(k−1) + c_2 u_(k−2) + ... to the measurement.
-
-    The sum can be made zero where the judged output is quiet, although the measurement is not.
-    """
-
-    coefficients: Float[Array, "lags ..."]
-
-    def prepared(self, outputs: int, inputs: int) -> "VirtualSensor":
-        return VirtualSensor(jnp.reshape(self.coefficients, (-1, outputs, inputs)))
-
-    def init(self) -> Float[Array, "lags inputs"]:
-        return jnp.zeros_like(self.coefficients[:, 0])
-
-    def step(self, past: Array, applied: Float[Array, " inputs"]) -> tuple[Array, Array]:
-        """The inputs up to `applied`, which is u_(k−1), and the correction of y_k."""
-        past = push(past, applied)
-        return past, (self.coefficients * past[:, None]).sum(axis=(0, 2))
+            signal = signal * self.gain
+        if errors is not None:
+            signal = signal + errors.astype(signal.dtype)
+        if self.resolution is not None:
+            signal = quantised(signal, self.resolution)
+        return state, signal

@@ -96,6 +96,7 @@ def _control_flow(x: Vector) -> list[Array]:
 
     return [
         *jax.value_and_grad(branching)(x),
+        lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
         lax.while_loop(lambda grown: grown.sum() < 10, lambda grown: 2 * grown, x),
         jax.checkpoint(jnp.sin)(checkpoint_name(x, "kept")),
         jax.nn.relu(_with_own_gradient(x)),

@@ -24,7 +24,7 @@ _REDUCTIONS = """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
 _CONTROL_FLOW = """
     closed_call cond custom_jvp_call custom_vjp_call eval_jaxpr jit name optimization_barrier
-    remat2 scan stop_gradient while
+    platform_index remat2 scan stop_gradient while
 """
 _IN_DIFFRAX_LOOPS = "maybe_set nonbatchable unvmap_any"
 

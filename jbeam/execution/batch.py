@@ -15,14 +15,12 @@ from jax.typing import ArrayLike
 
 from jbeam.compiler import xla
 from jbeam.execution import devices
+from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.loop import Loop, sampled_plant
 from jbeam.loop.metrics import Baseline, Summary, baseline, evaluate, open_loop
 
 Columns = Mapping[str, np.ndarray]
 """For each scenario key that is an array of the loop, one value a run along the first axis."""
-
-_DIGITAL = ("controller", "target", "virtual_sensor", "filter", "actuator")
-"""The tables of the digital chain, which takes no part in a run without control."""
 
 _BATCH_BYTES = 100e6
 """A batch for the CPU holds this many bytes of baselines at once, so that memory stays bounded."""
@@ -92,18 +90,6 @@ class DistinctRuns(NamedTuple):
     baseline_of_run: np.ndarray
 
 
-def shapes_baseline(key: str) -> bool:
-    """Tell whether a key affects the sampled plant or the open-loop run.
-
-    Args:
-        key: A dotted scenario key, such as "plant.actuator_node".
-
-    Returns:
-        False if runs that differ only in this key can share a baseline.
-    """
-    return key.partition(".")[0] not in _DIGITAL
-
-
 def run_bytes(loop: Loop) -> int:
     """Estimate the memory that one run takes on a device.
 
@@ -122,17 +108,18 @@ def run_bytes(loop: Loop) -> int:
     return numbers * np.dtype(np.float64).itemsize
 
 
-def distinct_runs(columns: Columns, total: int) -> DistinctRuns:
+def distinct_runs(loop: Loop, columns: Columns) -> DistinctRuns:
     """Find the runs that have the same baseline.
 
     Args:
-        columns: The values of each run. Keys that do not shape the baseline are ignored.
-        total: The number of runs.
+        loop: The one that the runs share.
+        columns: The values of the runs, for at least one key.
 
     Returns:
         The first run of each distinct baseline, and for each run the number of its baseline.
     """
-    shaping = [column.reshape(total, -1) for key, column in columns.items() if shapes_baseline(key)]
+    total = _count_runs(columns)
+    shaping = [column.reshape(total, -1) for column in _shaping(loop, columns).values()]
     # The column of zeros leaves something to compare when no key shapes the baseline.
     table = np.column_stack([np.zeros(total), *shaping])
     _, first_runs, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -149,7 +136,7 @@ def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
     Returns:
         A summary whose fields are NumPy arrays with one entry a run, in the columns' order.
     """
-    if any(shapes_baseline(key) for key in columns):
+    if _shaping(loop, columns):
         return _evaluate_with_own_baselines(loop, columns)
     shared = Shared(loop, open_loop(loop, sampled_plant(loop)))
     rows = Row(dict(columns) or _unchanged_run(loop), baseline=None)
@@ -180,7 +167,7 @@ def _evaluate_with_own_baselines(loop: Loop, columns: Columns) -> Summary:
     batch_count = min(total, math.ceil(needed_bytes / allowed_bytes))
 
     # Runs with the same baseline become neighbours, so that few batches have to compute it.
-    order = np.argsort(distinct_runs(columns, total).baseline_of_run, kind="stable")
+    order = np.argsort(distinct_runs(loop, columns).baseline_of_run, kind="stable")
     shared = Shared(loop, baseline=None)
     summaries = []
     for runs in np.array_split(order, batch_count):
@@ -192,11 +179,15 @@ def _evaluate_with_own_baselines(loop: Loop, columns: Columns) -> Summary:
     return devices.take_rows(devices.concatenated(summaries), original_order)
 
 
+def _shaping(loop: Loop, columns: Columns) -> Columns:
+    """The columns in which runs must agree to share a baseline."""
+    return {key: column for key, column in columns.items() if shapes_baseline(loop, key)}
+
+
 def _baselines(loop: Loop, columns: Columns) -> Baseline:
     """Stack the baseline of each run. Runs that have the same one compute it once."""
-    distinct = distinct_runs(columns, _count_runs(columns))
-    shaping = {key: column for key, column in columns.items() if shapes_baseline(key)}
-    rows = _select(shaping, distinct.first_runs) or _unchanged_run(loop)
+    distinct = distinct_runs(loop, columns)
+    rows = _select(_shaping(loop, columns), distinct.first_runs) or _unchanged_run(loop)
     distinct_baselines = devices.map_rows(_baseline, loop, rows, run_bytes(loop))
     return devices.take_rows(distinct_baselines, distinct.baseline_of_run)
 

@@ -15,12 +15,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jbeam.blocks.affects import Affects
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.execution.batch import Chunk, Columns, distinct_runs, shapes_baseline
+from jbeam.execution.batch import Chunk, Columns, distinct_runs
 from jbeam.execution.grid import Values
 from jbeam.execution.scheduling import run_chunks
-from jbeam.loop.loop import Loop
+from jbeam.loop.loop import Loop, affected_by
 from jbeam.loop.metrics import Summary
 from jbeam.scenario.assembly import solver_steps
 from jbeam.scenario.design import design_values
@@ -38,6 +39,13 @@ _RIG = (
     "sensor.delay",
     "sensor.noise",
     "sensor.bias",
+    "sensor.drift",
+    "sensor.resolution",
+    "actuator.resolution",
+    "actuator.delay",
+    "actuator.slew_rate",
+    "actuator.hysteresis",
+    "actuator.lag",
 )
 """A key that begins with one of these belongs to the rig, so it leaves the design as it is."""
 
@@ -212,6 +220,11 @@ def _build_loop(
     return _BuiltLoop(build(changed), has_design)
 
 
+def _reaches_hardware(loop: Loop, key: str) -> bool:
+    """Whether a key changes what would be measured without control."""
+    return affected_by(loop, key) >= Affects.SAMPLES
+
+
 def _belongs_to_rig(key: str, uncertain: Collection[str]) -> bool:
     return key.startswith(_RIG) or key in uncertain
 
@@ -234,7 +247,7 @@ def _array_columns(table: RunValues, built: _BuiltLoop, uncertain: Collection[st
         is_array = _is_numeric(column) and built.loop.leaf(key) is not None
         if not is_array:
             continue
-        shapes_design = shapes_baseline(key) and not _belongs_to_rig(key, uncertain)
+        shapes_design = _reaches_hardware(built.loop, key) and not _belongs_to_rig(key, uncertain)
         if built.has_design and shapes_design:
             continue
         columns[key] = np.asarray(column)
@@ -273,7 +286,7 @@ def _structural_columns(scenario: Scenario, loop: Loop, columns: Columns) -> lis
 
     Runs that differ in any of these columns cannot share a loop after all.
     """
-    shaping = {key: column for key, column in columns.items() if shapes_baseline(key)}
+    shaping = {key: column for key, column in columns.items() if _reaches_hardware(loop, key)}
     # A zero may switch something off, as a sensor without noise changes the measure.
     structure: list[Values] = [column == 0 for column in shaping.values() if 0 in column]
     if shaping and loop.solver_steps is not None:
@@ -283,7 +296,7 @@ def _structural_columns(scenario: Scenario, loop: Loop, columns: Columns) -> lis
 
 def _solver_steps_by_run(scenario: Scenario, loop: Loop, shaping: Columns) -> np.ndarray:
     """Count the solver's steps in a sample for each run. Each distinct plant is examined once."""
-    distinct = distinct_runs(shaping, _count_runs(shaping))
+    distinct = distinct_runs(loop, shaping)
     steps = []
     for row in distinct.first_runs:
         values = {key: column[row] for key, column in shaping.items()}

@@ -3,17 +3,21 @@
 import numbers
 import re
 import textwrap
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbeam.errors import InputError
 
 PRECISIONS = ("float64", "float32")
-CLOCK = 168.0  # MHz, of a common Cortex-M4F
-WIDTH = 100  # of a line
-_FASTEST_CLOCK = 20_000  # MHz; a larger number was probably meant in hertz
-_LONGEST_NAME = 40  # C99 tells apart only the first 63 characters of an identifier.
+# A common Cortex-M4F runs at this many MHz.
+CLOCK = 168.0
+# A line of C has at most this many characters.
+WIDTH = 100
+# A clock of more MHz than this was probably meant in hertz.
+_FASTEST_CLOCK = 20_000
+# C99 tells apart only the first 63 characters of an identifier, and the name is only its start.
+_LONGEST_NAME = 40
 _KEYWORDS = """auto bool break case char const continue default do double else enum extern false
     float for goto if inline int long register restrict return short signed sizeof static struct
     switch true typedef union unsigned void volatile while"""
@@ -23,7 +27,14 @@ _HEADERS = """alloca assert complex ctype endian errno features fenv float intty
     tgmath time wchar wctype"""
 
 
-def check_options(name: Any, precision: Any, clock: Any) -> None:
+def check_options(name: object, precision: object, clock: object) -> None:
+    """Refuse options that no C could be written for.
+
+    Args:
+        name: The start of every file name and public identifier.
+        precision: What the C is to compute in.
+        clock: The processor's, in MHz.
+    """
     if not isinstance(clock, numbers.Real) or not 0 < float(clock) < _FASTEST_CLOCK:
         raise InputError(f"clock must be in MHz, such as {CLOCK:g}, but got {clock!r}.")
     if precision not in PRECISIONS:
@@ -44,27 +55,45 @@ def check_options(name: Any, precision: Any, clock: Any) -> None:
 
 
 def comment(text: str) -> str:
-    """One line that can neither close its comment nor open one, nor join the next line."""
+    """Make text safe inside a comment of C.
+
+    Args:
+        text: Any text, such as a user's path or unit.
+
+    Returns:
+        One line that can neither close its comment nor open one, nor join the next line.
+    """
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     # The last pair starts a trigraph, which can stand for a backslash.
     text = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text).rstrip()
     return f"{text} ." if text.endswith("\\") else text
 
 
-def in_unit(unit: str) -> str:
-    """Such as ", in m/s", and nothing where the plant does not know the unit."""
-    return "" if unit.partition("/")[0] == "1" else f", in {unit}"
+def rounded(values: ArrayLike, precision: str) -> np.ndarray:
+    """Round numbers as the C holds them.
 
+    Args:
+        values: Of any shape.
+        precision: What the C computes in.
 
-def rounded(values: Any, precision: str) -> np.ndarray:
-    """As the C holds them. Subnormal numbers become zero: many processors are slow with them."""
+    Returns:
+        The numbers. Subnormal ones become zero, because many processors are slow with them.
+    """
     with np.errstate(over="ignore"):
         held = np.asarray(values, float).astype(precision)
     return np.where(np.abs(held) < np.finfo(precision).tiny, 0, held)
 
 
 def literal(values: np.ndarray, depth: int = 1) -> str:
-    """A number or an initialiser, with the fewest digits that give the same bits back."""
+    """Write a number or an initialiser of C.
+
+    Args:
+        values: From `rounded`.
+        depth: How far a line that is wrapped is indented.
+
+    Returns:
+        The text, with the fewest digits that give the same bits back.
+    """
     if values.ndim == 0:
         return str(values[()]) + ("f" if values.dtype == np.float32 else "")
     items = [literal(np.asarray(item), depth + 1) for item in values]

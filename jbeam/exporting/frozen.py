@@ -8,6 +8,7 @@ import xarray as xr
 
 from jbeam.errors import InputError
 from jbeam.loop.loop import Loop
+from jbeam.loop.stages import reads_disturbance
 
 # xarray wants two names for the two sides of a square matrix.
 _MATRICES = {
@@ -26,15 +27,20 @@ _MARGINS = {
 
 
 def frozen_dataset(loop: Loop) -> xr.Dataset:
-    """A, B, C and D. For feedback, also the slowest pole, and if that is stable the margins."""
+    """Run a loop, and freeze its controller at the end.
+
+    Args:
+        loop: With concrete values.
+
+    Returns:
+        A, B, C and D. For feedback, also the slowest pole, and if that is stable the margins.
+    """
     from jbeam.linear.poles import freeze  # These two bring much of SciPy, which takes a while.
     from jbeam.linear.stability import margins, sensitivities
 
     if isinstance(frozen := freeze(loop), str):
-        raise InputError(
-            f"The controller cannot be frozen: {frozen} Tune it first, or leave out --frozen."
-        )
-    reads = "measurement and disturbance" if loop.controller.reads_disturbance else "measurement"
+        raise InputError(f"The controller cannot be frozen: {frozen} Leave out --frozen.")
+    reads = "measurement and disturbance" if reads_disturbance(loop) else "measurement"
     reads = "disturbance" if loop.controller.is_feedforward else reads
     matrices = zip(_MATRICES.values(), frozen.controller, strict=True)
     data = xr.Dataset(dict(zip(_MATRICES, matrices, strict=True)), attrs={"frozen_input": reads})
@@ -58,7 +64,14 @@ def frozen_dataset(loop: Loop) -> xr.Dataset:
 
 
 def frozen_figures(data: xr.Dataset) -> dict[str, Any]:
-    """What is known of the frozen loop, as plain values."""
+    """Sum up a frozen controller.
+
+    Args:
+        data: From `frozen_dataset`.
+
+    Returns:
+        What is known of the frozen loop, as plain values.
+    """
     figures = {"input": data.attrs["frozen_input"], "states": data.sizes["state"]}
     if "pole_radius" in data:
         radius = data["pole_radius"].item()
@@ -69,6 +82,14 @@ def frozen_figures(data: xr.Dataset) -> dict[str, Any]:
 
 
 def mat_file(data: xr.Dataset) -> bytes:
+    """Write a frozen controller for MATLAB.
+
+    Args:
+        data: An export's dataset, which holds `frozen_dataset`.
+
+    Returns:
+        The bytes of a MAT file with the matrices, the sample time and the figures.
+    """
     from scipy.io import savemat
 
     file, matrices = io.BytesIO(), {name: data[name].values for name in _MATRICES}

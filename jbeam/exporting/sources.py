@@ -1,79 +1,85 @@
-"""Fills the C templates."""
+"""Fills the templates of the four C files."""
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
 import numpy as np
 import tomli_w
+from numpy.typing import ArrayLike
 
+from jbeam.blocks.stages.base import Fault
+from jbeam.blocks.stages.guards import SOUND_EXPONENT
+from jbeam.blocks.stages.listing import LANES, Destination, Listing, in_unit
 from jbeam.exporting import c_text
-from jbeam.exporting.c_text import in_unit
-from jbeam.exporting.listing import Listing
+from jbeam.exporting.listings import all_parts, has_memory
+from jbeam.exporting.parts import environment, write_part
 from jbeam.exporting.vectors import Vectors
 from jbeam.loop.loop import Loop
 from jbeam.scenario.scenario import Scenario
 from jbeam.version import VERSION
 
-_MOST_QUOTED = 8  # numbers of one key
+# The header quotes a key with up to this many numbers, and only counts those of a longer one.
+_MOST_QUOTED = 8
 
 
-@functools.cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"comment": c_text.comment, "literal": c_text.literal}
-    environment.filters["in_unit"] = in_unit
-    return environment
+class Controller(NamedTuple):
+    """A digital chain, as the templates see it."""
+
+    name: str
+    """The start of every file name and public identifier."""
+    destination: Destination
+    stages: list[Listing]
+    costs: Mapping[str, float]
+    reads_disturbance: bool
+
+
+class _Table(NamedTuple):
+    """An array of the self-test."""
+
+    about: str
+    values: np.ndarray
 
 
 def render(
-    listing: Listing, vectors: Vectors, loop: Loop, scenario: Scenario, name: str
+    controller: Controller, vectors: Vectors, loop: Loop, scenario: Scenario
 ) -> dict[str, str]:
-    """The text of each C file, by its name."""
+    """Write the C of a controller.
+
+    Args:
+        controller: What to write.
+        vectors: For the self-test.
+        loop: Gives the example its timing.
+        scenario: The header quotes it.
+
+    Returns:
+        The text of each file, by its name.
+    """
+    name, precision = controller.name, controller.destination.precision
     templates = {
         f"{name}.h": "header.h.j2",
         f"{name}.c": "source.c.j2",
         f"{name}_selftest.c": "selftest.c.j2",
         f"{name}_example.c": "example.c.j2",
     }
-    unit, given = listing.measured, vectors.given
-    tables = {
-        "TOLERANCE": ("How far rounding may move each command", vectors.tolerance),
-        "MEASUREMENT": (f"The measurement at each sample{in_unit(unit)}", given.measurement),
-        "COMMAND": (f"The simulator's command{in_unit(loop.units.input)}", vectors.commands),
-    }
-    if given.reference.any():
-        tables["REFERENCE"] = (f"The reference{in_unit(unit)}", given.reference)
-    if loop.controller.reads_disturbance:
-        tables["DISTURBANCE"] = (
-            f"The disturbance{in_unit(loop.units.disturbance)}",
-            given.disturbance,
-        )
-    context = {
-        "c": listing,
-        "name": name,
+    context = controller._asdict() | {
         "NAME": name.upper(),
-        "single": listing.precision == "float32",
+        "single": precision == "float32",
+        "parts": {listing.name: write_part(listing) for listing in all_parts(controller.stages)},
+        "lanes": LANES,
+        "faults": list(Fault),
+        "sound_exponent": SOUND_EXPONENT[precision],
         "version": VERSION,
         "source": scenario.source,
         "scenario": list(_quoted(scenario.to_dict())),
         "sample_time": loop.sample_time,
         "steps": loop.steps,
         "start": round(float(loop.controller.start) / loop.sample_time),
-        "feedforward": loop.controller.reads_disturbance,
+        "is_limited": loop.actuator.limit is not None,
         "samples": len(vectors.commands),
-        "first_active": np.count_nonzero(~given.active),
-        "vectors": {
-            table: (about, c_text.rounded(values, listing.precision))
-            for table, (about, values) in tables.items()
-        },
+        "switching": vectors.switching,
+        "vectors": _self_test_tables(controller, vectors),
     }
     return {
         file: _environment().get_template(template).render(context)
@@ -81,18 +87,47 @@ def render(
     }
 
 
-def _quoted(scenario: Mapping[str, Any]) -> Iterator[str]:
-    """The scenario's keys, one a line. Long arrays are only counted."""
+@functools.cache
+def _environment() -> jinja2.Environment:
+    jinja = environment(jinja2.PackageLoader(__package__))
+    jinja.filters["in_unit"] = in_unit
+    jinja.tests["remembering"] = has_memory
+    return jinja
+
+
+def _self_test_tables(controller: Controller, vectors: Vectors) -> dict[str, _Table]:
+    units, given = controller.destination, vectors.given
+    measured = in_unit(units.measurement_unit)
+    tables: dict[str, tuple[str, ArrayLike]] = {
+        "TOLERANCE": ("How far rounding may move each command", vectors.tolerance),
+        "MEASUREMENT": (f"The measurement at each sample{measured}", given.measurement),
+        "COMMAND": (f"The simulator's command{in_unit(units.command_unit)}", vectors.commands),
+    }
+    if given.reference.any():
+        tables["REFERENCE"] = f"The reference{measured}", given.reference
+    if controller.reads_disturbance:
+        about = f"The disturbance{in_unit(units.disturbance_unit)}"
+        tables["DISTURBANCE"] = about, given.disturbance
+    return {
+        name: _Table(about, c_text.rounded(values, units.precision))
+        for name, (about, values) in tables.items()
+    }
+
+
+def _quoted(scenario: Mapping[str, object]) -> Iterator[str]:
+    """The scenario's keys, one a line."""
     for name, table in scenario.items():
-        if not isinstance(table, Mapping):
-            yield f"{name} = {_value(table)}"
-        else:
+        if isinstance(table, Mapping):
             yield from (f"{name}.{line}" for line in _quoted(table))
+        else:
+            yield f"{name} = {_value(table)}"
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
+    """A value as TOML has it."""
     if not isinstance(value, list | tuple):
-        return tomli_w.dumps({"": value}).partition(" = ")[2].strip()
+        _, _, text = tomli_w.dumps({"": value}).partition(" = ")
+        return text.strip()
     if (count := np.array(value, object).size) > _MOST_QUOTED:
         return f"[{count} numbers]"
     return f"[{', '.join(map(_value, value))}]"

@@ -5,33 +5,58 @@ self-test puts the simulator's command into the state after each step, and so do
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, Float
 
-from jbeam.blocks.controllers.base import Setup
 from jbeam.blocks.plants.base import AbstractSampledPlant
+from jbeam.blocks.schedule import Schedule
 from jbeam.compiler import xla
+from jbeam.errors import InputError
 from jbeam.loop import rollouts
-from jbeam.loop.chain import ChainInput, DigitalChain
+from jbeam.loop.chain import ChainInput, ChainState, DigitalChain
 from jbeam.loop.loop import Loop
+from jbeam.loop.stepper import Stepper
 
+Tree = TypeVar("Tree")
+Commands = Float[np.ndarray, "samples inputs"]
+
+# The self-test has this many samples: enough to adapt, and few enough for a small flash memory.
 SAMPLES = 400
-_LEAST_TOLERANCE = {"float64": 1e-9, "float32": 1e-4}  # of the largest command
+# No tolerance is below this share of the largest command, because compilers round differently.
+_LEAST_TOLERANCE = {"float64": 1e-9, "float32": 1e-4}
+# The self-test ends where it would need a tolerance above this share, which would prove little.
 _MOST_TOLERANCE = 0.05
-_DRAWS = 12  # of rounding errors
-_SAFETY = 8  # times the largest change that a draw makes
-_LARGEST = 1e12  # signal, well within what the C takes for sound
+# The run is replayed with this many draws of rounding errors.
+_DRAWS = 12
+# The tolerance is this many times the largest change that a draw makes.
+_SAFETY = 8
+# The self-test ends before a signal passes this, which is well within what the guards allow.
+_LARGEST = 1e12
+
+
+class Switching(NamedTuple):
+    """When the self-test works the switches, in samples. A span leaves out its end."""
+
+    start: int
+    # These come late, so that the controller has learnt something to keep or to lose.
+    frozen: tuple[int, int] = (320, 335)
+    off: tuple[int, int] = (350, 355)
+    reset: int = 370
 
 
 class Vectors(NamedTuple):
+    """What the self-test feeds the C, and what it expects."""
+
+    switching: Switching
     given: ChainInput
     """Its arrays have a row for each sample."""
-    commands: np.ndarray
-    tolerance: np.ndarray
+    commands: Commands
+    tolerance: Float[np.ndarray, " inputs"]
     """Of each actuator's command."""
     cut_short: bool
     """Whether the run overflowed or came to depend on rounding."""
@@ -40,54 +65,101 @@ class Vectors(NamedTuple):
 def self_test_vectors(
     loop: Loop, plant: AbstractSampledPlant, chain: DigitalChain, precision: str
 ) -> Vectors:
-    """From the scenario's first samples, with the controller switched on early."""
-    rng = np.random.default_rng(0)
-    loop = dataclasses.replace(loop.lasting(SAMPLES * loop.sample_time), precision="float64")
-    idle = min(round(float(loop.controller.start) / loop.sample_time), loop.steps // 4)
-    early = loop.set({"controller.start": idle * loop.sample_time})
-    given, commands = jax.device_get(_record(early, plant))
-    given = given._replace(active=np.arange(loop.steps) >= idle)
-    if not np.abs(np.nan_to_num(commands)).any():  # Such as before a disturbance begins.
-        measurement, disturbance = (rng.normal(size=x.shape) for x in (given[0], given[2]))
-        given = given._replace(measurement=measurement, disturbance=disturbance)
+    """Record the scenario's first samples, with the controller switched on early.
+
+    Args:
+        loop: The scenario's.
+        plant: The loop's sampled plant.
+        chain: The one that is exported, in float64.
+        precision: What the C computes in.
+
+    Returns:
+        As many samples as rounding leaves repeatable.
+    """
+    random = np.random.default_rng(0)
+    loop = loop.lasting(SAMPLES * loop.sample_time)
+    start = round(float(loop.controller.start) / loop.sample_time)
+    switching = Switching(min(start, loop.steps // 4))
+    given, commands = _recorded(loop, plant, switching)
+    if not np.nan_to_num(commands).any():
+        # The disturbance has not begun yet, so noise stands in for the signals.
+        given = given._replace(
+            measurement=random.normal(size=given.measurement.shape),  # type: ignore[arg-type]
+            disturbance=random.normal(size=given.disturbance.shape),  # type: ignore[arg-type]
+        )
         commands = np.asarray(_replay(chain, given, np.full_like(commands, np.nan)))
 
-    def roughened(leaf: Any) -> Any:
-        if np.asarray(leaf).dtype.kind != "f":
-            return leaf
-        return np.asarray(leaf * (1 + np.finfo(precision).eps * rng.normal(size=np.shape(leaf))))
-
-    # In the C's own precision, because least squares rounds far more than its inputs do.
+    # This is done in the C's own precision, because least squares rounds far more than its inputs.
     with np.errstate(invalid="ignore", over="ignore"), jax.enable_x64(precision == "float64"):
-        draws = (jax.tree.map(roughened, (chain, given, commands)) for _ in range(_DRAWS))
+        if not chain.reads_disturbance:
+            _refuse_hidden_feedforward(chain, given, commands)
+        draws = (_roughened((chain, given, commands), precision, random) for _ in range(_DRAWS))
         moved = np.array([_replay(*draw) for draw in draws])
         peak = np.maximum.accumulate(np.abs(commands))
         rounding = _SAFETY * np.maximum.accumulate(np.abs(moved - commands).max(axis=0))
-        bounded = np.maximum.accumulate(np.abs(np.hstack([given.measurement, commands]))) < _LARGEST
-        usable = (rounding <= _MOST_TOLERANCE * peak).all(axis=1) & bounded.all(axis=1)
-    count = np.flatnonzero(usable).max(initial=0) + 1
+        largest = np.maximum.accumulate(np.abs(np.hstack([given.measurement, commands])))
+        repeatable = (rounding <= _MOST_TOLERANCE * peak).all(axis=1)
+        bounded = (largest < _LARGEST).all(axis=1)
+    count = np.flatnonzero(repeatable & bounded).max(initial=0) + 1
     tolerance = np.maximum(rounding, _LEAST_TOLERANCE[precision] * peak)[count - 1]
-    kept = ChainInput(*(signal[:count] for signal in given))
-    return Vectors(kept, commands[:count], tolerance, count < loop.steps)
+    kept = jax.tree.map(lambda signal: signal[:count], given)
+    return Vectors(switching, kept, commands[:count], tolerance, cut_short=count < len(commands))
+
+
+def _recorded(
+    loop: Loop, plant: AbstractSampledPlant, switching: Switching
+) -> tuple[ChainInput, Commands]:
+    """A run in float64, with the self-test's switching in the place of the scenario's."""
+    frozen, off, resets = (
+        loop.sample_time * np.array([samples])
+        for samples in (switching.frozen, switching.off, switching.reset)
+    )
+    schedule = Schedule(off=off, frozen=frozen, resets=resets)
+    loop = dataclasses.replace(loop, precision="float64", schedule=schedule)
+    loop = loop.set({"controller.start": switching.start * loop.sample_time})
+    return jax.device_get(_record(loop, plant))
 
 
 @xla.jit
-def _record(loop: Loop, plant: AbstractSampledPlant) -> tuple[ChainInput, Any]:
-    _, run = rollouts.trace(loop, plant)
-    times: Any = np.arange(loop.steps) * loop.sample_time
-    reference = jnp.zeros(loop.steps) if loop.reference is None else loop.reference(times)
-    return ChainInput(run.measurement, reference, run.disturbance, jnp.zeros(0)), run.input
+def _record(loop: Loop, plant: AbstractSampledPlant) -> tuple[ChainInput, Array]:
+    signals = rollouts.trace(loop, plant).signals
+    chain_input = jax.vmap(Stepper(loop, plant).chain_input)
+    given = chain_input(jnp.arange(loop.steps), signals.measurement, signals.disturbance)
+    return given._replace(reference=given.reference[:, 0]), signals.input
+
+
+def _refuse_hidden_feedforward(chain: DigitalChain, given: ChainInput, commands: Commands) -> None:
+    """A block that reads the disturbance must say so, or the rig would never pass it in."""
+    unmeasured = given._replace(disturbance=np.zeros_like(given.disturbance))  # type: ignore[arg-type]
+    with_it, without = (_replay(chain, each, commands) for each in (given, unmeasured))
+    if not np.array_equal(with_it, without, equal_nan=True):
+        raise InputError(
+            "A class of your own reads signals.disturbance, and the C must know that. Give the "
+            "class the line: reads_disturbance = True"
+        )
+
+
+def _roughened(tree: Tree, precision: str, random: np.random.Generator) -> Tree:
+    """A copy whose real numbers are each off by about one rounding error."""
+
+    def roughen(leaf: ArrayLike) -> ArrayLike:
+        if np.asarray(leaf).dtype.kind != "f":
+            return leaf
+        errors = np.finfo(precision).eps * random.normal(size=np.shape(leaf))
+        return np.asarray(leaf * (1 + errors))
+
+    return jax.tree.map(roughen, tree)
 
 
 @xla.jit
-def _replay(chain: DigitalChain, given: ChainInput, commands: Any) -> Any:
+def _replay(chain: DigitalChain, given: ChainInput, commands: Commands) -> Array:
     """The chain's commands, when its state takes the given ones. NaN leaves it its own."""
 
-    def step(state: Any, now: tuple[ChainInput, Any]) -> tuple[Any, Any]:
-        state = chain.step(state, now[0])[0]
-        applied = jnp.where(jnp.isnan(now[1]), state.applied, now[1])
-        return state._replace(applied=applied), state.applied
+    def step(state: ChainState, now: tuple[ChainInput, Array]) -> tuple[ChainState, Array]:
+        sample, recorded = now
+        state, output = chain.step(state, sample)
+        applied = jnp.where(jnp.isnan(recorded), output.command, recorded)
+        return state._replace(applied=applied), output.command
 
-    # Prepared blocks read only the sizes.
-    sizes = Setup(chain.sample_time, chain.inputs, chain.outputs, None, None)  # type: ignore[arg-type]
-    return lax.scan(step, chain.init(sizes), (given, commands))[1]
+    _, replayed = lax.scan(step, chain.initial, (given, jnp.asarray(commands)))
+    return replayed

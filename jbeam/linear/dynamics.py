@@ -81,6 +81,8 @@ def responses(
     a, b = np.asarray(plant.a), np.asarray(plant.b)
     c, d = (np.concatenate(pair) for pair in zip(plant.sensed, plant.judged, strict=True))
     both = d + response(a, b, c)(points)
+    if loop.actuator.lag is not None:
+        both[..., :-1] /= 1 + float(loop.actuator.lag) * s[:, None, None]
     sensed, judged = np.split(both, [len(plant.sensed.c)], axis=1)
     order = DERIVATIVES[loop.sensor.measures]
     sensed = sensed * s[:, None, None] ** order

@@ -38,9 +38,14 @@ def physical_limit(loop: Loop) -> Limit:
     For steady tones it holds for any controller. For noise or a hit it is that of linear ones.
     """
     try:
-        return _limit(loop)
+        limit = _limit(loop)
     except NoLimit as reason:
         return Limit(None, str(reason))
+    sensor = loop.sensor
+    if loop.actuator.is_linear and sensor.resolution is None and sensor.drift is None:
+        return limit
+    left_out = "It leaves out the hardware's rounding, slew rate, hysteresis and drift."
+    return Limit(limit.db, f"{limit.reason} {left_out}")
 
 
 def _limit(loop: Loop) -> Limit:

@@ -111,7 +111,9 @@ def _spectrum(loop: Loop) -> tuple[tuple[np.ndarray, np.ndarray], str]:
 
 def _model(loop: Loop, plant: SampledLinearPlant, shift: np.ndarray, read: np.ndarray) -> _Model:
     """The state is the plant's, the held input, the disturbance's and the delayed samples."""
-    step, inputs, delay = plant.transition, plant.inputs, int(loop.sensor.delay or 0)
+    step, inputs = plant.transition, plant.inputs
+    # A linear controller cannot tell at which end of it a delay lies.
+    delay = int(loop.sensor.delay or 0) + int(loop.actuator.delay or 0)
     size, _, blocks = step.free.shape
     sizes = [size * blocks + step.analogue.shape[1], inputs, len(shift), delay * plant.outputs]
     if sum(sizes) > _MAX_STATES:

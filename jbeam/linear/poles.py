@@ -13,12 +13,15 @@ from jaxtyping import Array
 from scipy.sparse import csgraph, csr_array
 
 from jbeam.blocks.actuators import Actuator
-from jbeam.blocks.controllers.base import AbstractController, LinearForm, Setup, Signals
+from jbeam.blocks.controllers.base import AbstractController, LinearForm
 from jbeam.blocks.plants.base import AbstractSampledPlant
+from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.compiler import xla
-from jbeam.loop.chain import ChainInput
+from jbeam.loop.chain import ChainInput, ChainState
+from jbeam.loop.hardware import Hardware, HardwareState, quiet_generator
 from jbeam.loop.loop import Loop, sampled_plant
-from jbeam.loop.stepper import Stepper, digital_chain
+from jbeam.loop.stages import digital_chain, law_of, reads_disturbance
+from jbeam.loop.stepper import Stepper
 
 
 class System(NamedTuple):
@@ -57,12 +60,14 @@ class FrozenLoop(NamedTuple):
 
 def freeze(loop: Loop) -> FrozenLoop | str:
     """The loop after a run, or why it has no linear form. It is linearised at rest."""
+    if loop.command_stage is not None:
+        return "its command_stage changes the commands that the controller's linear form counts on."
     halves = jax.device_get(_halves(loop, sampled_plant(loop)))
     if halves is None:
         return "jbeam cannot tell which part of your controller's state adapts."
     plant, controller, structure = halves
     if not all(np.isfinite(matrix).all() for matrix in (*plant, *controller)):
-        return "θ overflowed."
+        return "θ overflowed, so the controller needs tuning first."
     return FrozenLoop(System(*plant), _connected(System(*controller)), structure)
 
 
@@ -94,10 +99,13 @@ def _connected(system: System) -> System:
 def _halves(loop: Loop, plant: AbstractSampledPlant) -> tuple[Any, Any, int] | None:
     # The last sample uses the θ that the traces end with.
     stepper = Stepper(loop, plant)
+    first = stepper.init()
+    ahead = stepper.ahead(first, loop.steps - 1)
     last, _ = lax.scan(
-        lambda now, _: (stepper.step(now)[0], None), stepper.init(), length=loop.steps - 1
+        lambda now, row: (stepper.step(now, row)[0], None), first, ahead, loop.steps - 1
     )
-    if (form := stepper.chain.controller.frozen_form(last.chain.controller)) is None:
+    law, adapted = law_of(stepper.chain, last.chain)
+    if (form := law.frozen_form(adapted)) is None:
         return None
     form = LinearForm(*(jnp.asarray(matrix, float) for matrix in form))
     controller = form if loop.controller.is_feedforward else _chain_form(loop, plant, form)
@@ -121,30 +129,29 @@ class _FrozenLaw(AbstractController):
 
 def _chain_form(loop: Loop, plant: AbstractSampledPlant, form: LinearForm) -> tuple[Array, ...]:
     law = _FrozenLaw(loop.controller.start, form)
-    unsaturated = dataclasses.replace(loop, controller=law, actuator=Actuator())
-    chain, setup = digital_chain(unsaturated, plant)
+    unsaturated = dataclasses.replace(
+        loop, controller=law, actuator=Actuator(), guard=None, precision="float64"
+    )
+    chain = digital_chain(unsaturated, plant)
 
-    def step(state: Any, read: Array) -> tuple[Any, Array]:
+    def step(state: ChainState, read: Array) -> tuple[ChainState, Array]:
         measurement, disturbance = jnp.split(read, [plant.outputs])
         given = ChainInput(measurement, jnp.zeros(()), disturbance.sum(), jnp.asarray(True))
-        state = chain.step(state, given)[0]
-        return state, state.applied
+        state, output = chain.step(state, given)
+        return state, output.command
 
-    return _linearised(step, chain.init(setup), form.d.shape[1])
+    return _linearised(step, chain.initial, plant.outputs + reads_disturbance(loop))
 
 
 def _plant_form(loop: Loop, plant: AbstractSampledPlant) -> tuple[Array, ...]:
-    sensor = loop.sensor.clean()
-    rest = sensor.init(plant.outputs, jax.random.key(0))
-    quiet = jnp.zeros_like(loop.disturbance.generator(loop.sample_time)[1])
+    hardware, quiet = Hardware.linear_part(loop, plant), quiet_generator(loop)
 
-    def step(state: Any, command: Array) -> tuple[Any, Array]:
-        x, history, held = state
-        sampled = plant.measure(x, held, quiet)
-        sensed, y = sensor.step(rest._replace(history=history), sampled, jnp.zeros((), int))
-        return (plant.step(x, command, quiet)[0], sensed.history, command), y
+    def step(state: HardwareState, command: Array) -> tuple[HardwareState, Array]:
+        state, measurement = hardware.measure(state, quiet)
+        state, _ = hardware.drive(state, command, quiet)
+        return state, measurement
 
-    return _linearised(step, (plant.init(), rest.history, jnp.zeros(plant.inputs)), plant.inputs)
+    return _linearised(step, hardware.init(), plant.inputs)
 
 
 def _linearised(step: Callable[..., Any], rest: Any, inputs: int) -> tuple[Array, ...]:

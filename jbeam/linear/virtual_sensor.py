@@ -28,7 +28,9 @@ def design_virtual_sensor(loop: Loop, tones: np.ndarray) -> np.ndarray:
             for part in (judged, measured)
         )
         best = np.linalg.lstsq(judged[tone, :inputs].T, -free, _RESOLVED)[0]
-        rows.append(np.outer(turn**lags, best).ravel())
+        # The coefficients act on the command, which leads the input by the actuator's delay.
+        command = best / turn ** (loop.actuator.delay or 0)
+        rows.append(np.outer(turn**lags, command).ravel())
         wanted.append(-gain * turn**delay * (sensed + best @ measured[tone, :inputs]))
     matrix, sides = (np.vstack([np.real(part), np.imag(part)]) for part in (rows, wanted))
     return np.linalg.lstsq(matrix, sides)[0].reshape(len(lags), inputs, -1).swapaxes(1, 2)

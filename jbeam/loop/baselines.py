@@ -1,55 +1,82 @@
 """The work that all settings of the controller share, and how a stale copy of it is caught."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jbeam.blocks.affects import Affects, only_affecting
 from jbeam.blocks.plants.base import AbstractSampledPlant
-from jbeam.blocks.sensors import Sensor
 from jbeam.compiler import xla
 from jbeam.errors import InputError
-from jbeam.loop.loop import Loop, sample_plant
+from jbeam.loop.loop import Loop, affected_by, sample_plant
 from jbeam.loop.rollouts import Response, respond
 
-_ROUNDING = 2**18  # in a digest: a few values that differ in their last bits
+# Two digests may differ by this much, which allows a few values to differ in their last bits.
+_ROUNDING = 2**18
+# Knuth's multiplier for hashing spreads the digest's weights, so that two changes seldom cancel.
+_HASH_MULTIPLIER = 2654435761
 
 
 class Origin(eqx.Module):
     """What a baseline was made from: the loop's sizes, and a digest of the values that shape it."""
 
-    sizes: tuple[Any, ...] = eqx.field(static=True)
+    sizes: tuple[Hashable, ...] = eqx.field(static=True)
     digest: Int[Array, ""]
 
 
 class Baseline(NamedTuple):
-    """The work that all settings of the actuator, filter and controller share."""
+    """The sampled plant and the run without control, which all settings of a controller share."""
 
     plant: AbstractSampledPlant
     open_loop: Response
     origin: Origin | None = None
 
 
+def shapes_baseline(loop: Loop, key: str) -> bool:
+    """Tell whether runs that differ in a key need baselines of their own.
+
+    Args:
+        loop: Any loop of the scenario.
+        key: Dotted. It need not be set, or be an array.
+
+    Returns:
+        Whether the key affects the sampled plant, or what is judged without control.
+    """
+    return affected_by(loop, key) >= _judged_level(loop)
+
+
 @xla.jit
 def open_loop(loop: Loop, plant: AbstractSampledPlant) -> Baseline:
-    """`baseline`, for a plant that is sampled already."""
-    return Baseline(plant, respond(loop, plant, controlled=False), _origin(loop))
+    """Run a loop without control.
+
+    Args:
+        loop: What to run.
+        plant: The loop's sampled plant.
+
+    Returns:
+        The loop's `baseline`.
+    """
+    return Baseline(plant, respond(_shaping(loop), plant, controlled=False), _origin(loop))
 
 
 @xla.jit
 def baseline(loop: Loop) -> Baseline:
     """Sample the plant and run it without control, once for many calls of `evaluate`.
 
-    It serves any setting of the controller, the filter and the actuator. With another plant or
-    disturbance, `evaluate` gives a failed run, and with other sizes it raises `InputError`.
-
     Args:
         loop: From `Scenario.build`.
+
+    Returns:
+        What serves any setting of the controller, the filter and the actuator, but for its `lag`.
+        With another plant, lag or disturbance, `evaluate` gives a failed run, and with other sizes
+        it raises `InputError`.
 
     Example:
         >>> import jbeam
@@ -63,7 +90,16 @@ def baseline(loop: Loop) -> Baseline:
 
 
 def checked(loop: Loop, shared: Baseline) -> tuple[Baseline, Bool[Array, ""] | None]:
-    """The baseline, with the derivatives that the loop gives it, and whether it is stale."""
+    """Match a baseline with the loop that is to use it.
+
+    Args:
+        loop: The loop to be judged.
+        shared: A baseline that was made earlier.
+
+    Returns:
+        The baseline, with the derivatives that the loop gives it, and whether it is stale. That is
+        None for a baseline that does not know its origin.
+    """
     if shared.origin is None:
         return shared, None
     own = _origin(loop)
@@ -76,47 +112,61 @@ def checked(loop: Loop, shared: Baseline) -> tuple[Baseline, Bool[Array, ""] | N
     return _following(_shaping(loop), shared._replace(origin=None)), stale
 
 
-def _shaping(loop: Loop) -> Any:
+def _judged_level(loop: Loop) -> Affects:
+    """How far a value must reach to change what is judged without control."""
+    return Affects.SAMPLES if loop.judges_measurement else Affects.MOTION
+
+
+def _shaping(loop: Loop) -> Loop:
     """The loop without what leaves its baseline as it is."""
-    sensor = loop.sensor
-    if not loop.judges_measurement:
-        sensor = Sensor(sensor.measures, sensor.anti_alias_cutoff, sensor.anti_alias_order)
-    seeded = loop.disturbance.seeded or sensor.noise is not None
-    unused: dict[str, Any] = dict.fromkeys(("actuator", "filter", "controller", "virtual_sensor"))
-    return dataclasses.replace(loop, **unused, sensor=sensor, seed=loop.seed * seeded)
+    loop = only_affecting(loop, _judged_level(loop))
+    uses_seed = loop.disturbance.seeded or loop.sensor.noise is not None
+    return dataclasses.replace(loop, seed=loop.seed * uses_seed)
 
 
 def _origin(loop: Loop) -> Origin:
     loop = _shaping(loop)
-    # Only as much of a recording as the run uses.
-    signals = [
-        leaf[: loop.steps] if leaf.ndim == 2 else leaf
-        for leaf in jax.tree.leaves((loop.disturbance, loop.sensor, loop.reference, loop.seed))
-    ]
-    leaves = [*filter(eqx.is_array, jax.tree.leaves(loop.plant)), *signals]
-    values = lax.stop_gradient(
-        jnp.concatenate([jnp.ravel(leaf).real for leaf in leaves], dtype=float)
-    )
-    # A float's bits grow with its logarithm, so a relative change counts alike in every value.
-    bits = lax.shift_right_logical(lax.bitcast_convert_type(values, jnp.int64), jnp.int64(8))
-    place = jnp.arange(1, len(values) + 1)
-    weights = (place * place * 2654435761 >> 16) & 0x7FFF | 0x8000
+    leaves = jax.tree.leaves(eqx.filter(loop.plant, eqx.is_array))
+    for leaf in jax.tree.leaves(dataclasses.replace(loop, plant=None)):  # type: ignore[arg-type]
+        # Outside the plant, a matrix is a recording. Only what the run uses of it counts.
+        leaves.append(leaf[: loop.steps] if leaf.ndim == 2 else leaf)
+    values = jnp.concatenate([jnp.ravel(leaf).real for leaf in leaves], dtype=float)
     sizes = (
-        *(type(block).__name__ for block in (loop.plant, loop.disturbance)),
-        *(loop.sample_time, loop.steps, loop.window_steps, loop.solver_steps),
-        *(loop.sensor.measures, loop.sensor.anti_alias_order, loop.judges_measurement),
-        *(loop.disturbance.character, len(values)),
+        type(loop.plant).__name__,
+        type(loop.disturbance).__name__,
+        loop.disturbance.character,
+        loop.sample_time,
+        loop.steps,
+        loop.window_steps,
+        loop.solver_steps,
+        loop.sensor.measures,
+        loop.sensor.anti_alias_order,
+        loop.judges_measurement,
+        len(values),
     )
-    return Origin(sizes, (bits * weights).sum())
+    return Origin(sizes, _digest(lax.stop_gradient(values)))
+
+
+def _digest(values: Float[Array, " values"]) -> Int[Array, ""]:
+    """A weighted sum that moves with any of the values, and hardly moves with their rounding."""
+    # A float's bits grow with its logarithm, so a relative change counts alike in every value.
+    bits = lax.bitcast_convert_type(values, jnp.int64)
+    without_last_byte = lax.shift_right_logical(bits, jnp.int64(8))
+    place = jnp.arange(1, len(values) + 1)
+    scrambled = place * place * _HASH_MULTIPLIER >> 16
+    # Every weight lies between 2¹⁵ and 2¹⁶, so no value counts much less than another.
+    weights = scrambled & 0x7FFF | 0x8000
+    return (without_last_byte * weights).sum()
 
 
 def _following(loop: Loop, shared: Baseline) -> Baseline:
     """`shared` itself. A derivative in the plant or the disturbance works it out anew."""
-    (arrays, rest), (given, static) = (eqx.partition(x, eqx.is_array) for x in (loop, shared))
-    leaves, structure = jax.tree.flatten(arrays)
+    loop_arrays, loop_rest = eqx.partition(loop, eqx.is_array)
+    shared_arrays, shared_rest = eqx.partition(shared, eqx.is_array)
+    leaves, structure = jax.tree.flatten(loop_arrays)
 
-    def anew(*leaves: Array) -> Baseline:
-        moved = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+    def anew(leaves: list[Array]) -> Baseline:
+        moved = eqx.combine(jax.tree.unflatten(structure, leaves), loop_rest)
         plant = sample_plant(moved)
         return eqx.filter(Baseline(plant, respond(moved, plant, controlled=False)), eqx.is_array)
 
@@ -124,18 +174,19 @@ def _following(loop: Loop, shared: Baseline) -> Baseline:
     def follow(leaves: list[Array], given: Baseline) -> Baseline:
         return given
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        moving = [i for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)]
+    def rule(
+        primals: tuple[list[Array], Baseline], tangents: tuple[list[Array], Baseline]
+    ) -> tuple[Baseline, Baseline]:
+        (values, given), (changes, given_change) = primals, tangents
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         if not moving:
-            return primals[1], tangents[1]
+            return given, given_change
 
-        def of_moving(*values: Array) -> Baseline:
-            return anew(
-                *(dict(enumerate(primals[0])) | dict(zip(moving, values, strict=True))).values()
-            )
+        def of_moving(*moved: Array) -> Baseline:
+            replaced = dict(zip(moving, moved, strict=True))
+            return anew([replaced.get(i, value) for i, value in enumerate(values)])
 
-        at, along = ([part[0][i] for i in moving] for part in (primals, tangents))
-        return jax.jvp(of_moving, at, along)
+        return jax.jvp(of_moving, [values[i] for i in moving], [changes[i] for i in moving])
 
     follow.defjvp(rule, symbolic_zeros=True)
-    return eqx.combine(follow(leaves, given), static)
+    return eqx.combine(follow(leaves, shared_arrays), shared_rest)

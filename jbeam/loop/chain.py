@@ -1,98 +1,112 @@
-"""The digital chain: all that a rig's processor does between a sample and a command."""
+"""The digital chain: all that a rig's processor does between a sample and a command.
 
-import dataclasses
-from typing import Any, NamedTuple
+`exporting/templates/source.c.j2` is its counterpart in C. Neither knows any stage by name.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jbeam.blocks.actuators import Actuator
-from jbeam.blocks.controllers.base import AbstractController, Setup, Signals
-from jbeam.blocks.filters import AbstractFilter
-from jbeam.blocks.sensors import VirtualSensor
+from jbeam.blocks.stages.base import AbstractStage, Signals
+from jbeam.loop.casting import cast
 
 
 class ChainState(NamedTuple):
-    virtual_sensor: Any
-    filter: Any
-    controller: Any
+    """All that the processor remembers."""
+
+    stages: tuple[PyTree[Array], ...]
     applied: Float[Array, " inputs"]
-    """The input that is being held."""
-    fade: Float[Array, ""] | None
+    """The last command."""
 
 
 class ChainInput(NamedTuple):
+    """What the firmware passes in at one sample."""
+
     measurement: Float[Array, " outputs"]
     reference: Float[Array, "..."]
     disturbance: Float[Array, ""]
     active: Bool[Array, ""]
+    frozen: Bool[Array, ""] | None = None
+    """Whether the controller is to act without adapting. None is never."""
+    reset: Bool[Array, ""] | None = None
+    """Whether to forget what was learnt, before this sample. None is never."""
+
+
+class ChainOutput(NamedTuple):
+    """What comes of one sample."""
+
+    command: Float[Array, " inputs"]
+    error: Float[Array, " outputs"]
+    """z_k, which the control law saw."""
+    saturated: Bool[Array, ""]
+    faults: Int[Array, ""]
+    """The sum of the `Fault`s that this sample raised."""
 
 
 class DigitalChain(eqx.Module):
-    """Offset, filter, control law, ramp and saturation. The scan and the export both read it.
+    """A sequence of prepared stages. The scan and the export both read it.
 
-    Its blocks are prepared, so their fields are the coefficients, and `ChainState` holds only what
-    changes. Without a controller, the input stays zero.
+    The stages' fields are the coefficients, and `ChainState` holds only what changes.
     """
 
-    virtual_sensor: VirtualSensor | None
-    filter: AbstractFilter
-    controller: AbstractController | None
-    actuator: Actuator
-    sample_time: float = eqx.field(static=True)
-    inputs: int = eqx.field(static=True)
-    outputs: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    """What each stage is to the chain. The C takes its identifiers from these."""
+    stages: tuple[AbstractStage, ...]
+    initial: ChainState
+    """The state at t = 0, and after a restart."""
+    reads_disturbance: bool = eqx.field(static=True)
+    """Whether a rig must measure the disturbance for any stage."""
 
-    def init(self, setup: Setup) -> ChainState:
-        controller = None if self.controller is None else self.controller.init(setup)
-        return self._at_rest()._replace(controller=controller)
+    def step(self, state: ChainState, given: ChainInput) -> tuple[ChainState, ChainOutput]:
+        """Pass one sample through every stage.
 
-    def step(self, state: ChainState, given: ChainInput) -> tuple[ChainState, Array, Array]:
-        """The next state, whose `applied` is u_k; then z_k, and whether u_k is saturated."""
-        state, error = self._condition(state, given.reference - given.measurement)
-        if self.controller is None:
-            return state, error, jnp.asarray(False)
-        signals = Signals(error, state.applied, given.disturbance, given.active)
-        controller, command = self.controller.step(state.controller, signals)
-        command = jnp.reshape(command, state.applied.shape)
-        if state.fade is not None:
-            fade = self.actuator.faded(state.fade, given.active, self.sample_time)
-            state, command = state._replace(fade=fade), fade * command
-        applied = jnp.where(given.active, self.actuator(command), 0)
-        saturated = given.active & jnp.any(applied != command)
-        return state._replace(controller=controller, applied=applied), error, saturated
+        Args:
+            state: `initial`, or from the step before.
+            given: The sample, and the switches.
 
-    def with_controller(self, controller: AbstractController | None) -> "DigitalChain":
-        return dataclasses.replace(self, controller=controller)
+        Returns:
+            The next state, and the command. That is zero unless the sample was still active after
+            the last stage.
+        """
+        if given.reset is not None:
+            state = _chosen(given.reset, self._reset(state), state)
+        signals = Signals(
+            error=given.reference - given.measurement,
+            applied=state.applied,
+            disturbance=given.disturbance,
+            active=given.active,
+            adapting=given.active if given.frozen is None else given.active & ~given.frozen,
+            command=jnp.zeros_like(state.applied),
+        )
+        dtype = state.applied.dtype
+        stepped = []
+        for stage, own in zip(self.stages, state.stages, strict=True):
+            own, signals = stage.step(own, signals)
+            # A user's stage may give whole numbers, or compute in float64 by a constant of NumPy.
+            signals = signals._replace(
+                error=jnp.asarray(signals.error, dtype), command=jnp.asarray(signals.command, dtype)
+            )
+            stepped.append(cast(own, dtype))
+        state = ChainState(tuple(stepped), jnp.where(signals.active, signals.command, 0))
+        if signals.restart is not None:
+            state = _chosen(signals.restart, self.initial, state)
+        saturated = signals.active & signals.saturated
+        faults = jnp.asarray(signals.faults)
+        return state, ChainOutput(state.applied, signals.error, saturated, faults)
 
-    def conditioned(
-        self, pulse: Float[Array, "samples outputs inputs"]
-    ) -> Float[Array, "samples outputs inputs"]:
-        """The pulse response from u to z, from that from u to y."""
+    def _reset(self, state: ChainState) -> ChainState:
+        pairs = zip(self.stages, state.stages, strict=True)
+        stages = tuple(stage.reset(own) for stage, own in pairs)
+        # A stage makes its zeros in JAX's default precision, which may not be the run's.
+        return state._replace(stages=cast(stages, state.applied.dtype))
 
-        def respond(sizes: Array) -> Array:
-            def step(state: ChainState, now: tuple[Array, Array]) -> tuple[ChainState, Array]:
-                state, error = self._condition(state, -now[0] @ sizes)
-                return state._replace(applied=now[1] * sizes), error
 
-            return lax.scan(step, self._at_rest(), (pulse, jnp.eye(len(pulse), 1)))[1]
+def _chosen(condition: Bool[Array, ""], then: ChainState, otherwise: ChainState) -> ChainState:
+    def choose(new: Array, old: Array) -> Array:
+        # Most of the state outlasts a reset, and need not be copied.
+        return old if new is old else jnp.where(condition, new, old)
 
-        # Linearised, so that it serves a user's nonlinear filter too.
-        return jax.jacfwd(respond)(jnp.zeros(self.inputs))
-
-    def _at_rest(self) -> ChainState:
-        virtual = None if self.virtual_sensor is None else self.virtual_sensor.init()
-        filtered = self.filter.init(self.sample_time, self.outputs)
-        fade = None if self.controller is None or self.actuator.ramp is None else jnp.zeros(())
-        return ChainState(virtual, filtered, None, jnp.zeros(self.inputs), fade)
-
-    def _condition(self, state: ChainState, error: Array) -> tuple[ChainState, Array]:
-        virtual = None
-        if self.virtual_sensor is not None:
-            virtual, correction = self.virtual_sensor.step(state.virtual_sensor, state.applied)
-            error -= correction
-        filtered, error = self.filter.step(state.filter, error)
-        return state._replace(virtual_sensor=virtual, filter=filtered), error
+    return jax.tree.map(choose, then, otherwise)

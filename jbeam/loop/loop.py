@@ -1,7 +1,6 @@
 """A scenario as a pytree of blocks, and its plant as the sampler sees it."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from jbeam.blocks.actuators import Actuator
+from jbeam.blocks.affects import Affects, affecting, key_affects, only_affecting
 from jbeam.blocks.controllers.base import AbstractController
 from jbeam.blocks.disturbances import AbstractDisturbance, Reference
 from jbeam.blocks.filters import AbstractFilter, AbstractFilterDesign
@@ -22,13 +22,21 @@ from jbeam.blocks.plants.base import (
     count_outputs,
     realise,
 )
-from jbeam.blocks.plants.transition import Chain, held_drive, sample_linear
-from jbeam.blocks.sensors import DERIVATIVES, Sensor, VirtualSensor
+from jbeam.blocks.plants.interval import sample_by_solver
+from jbeam.blocks.plants.lag import behind_lag
+from jbeam.blocks.plants.transition import Sensing, held_drive, sample_linear
+from jbeam.blocks.schedule import Schedule
+from jbeam.blocks.sensors import DERIVATIVES, Sensor
+from jbeam.blocks.stages.base import AbstractStage
+from jbeam.blocks.stages.guards import InputGuard
+from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 from jbeam.compiler import xla
 from jbeam.errors import InputError
 from jbeam.units import Units
 
-SUSTAINED_DURATION = 40.0  # s
+# Sustained attenuation is taken on a run of this many seconds, which outlasts a passing dip.
+SUSTAINED_DURATION = 40.0
+# At a fast sample rate, this many samples are as telling as that duration.
 _SUSTAINED_STEPS = 64_000
 
 
@@ -53,18 +61,22 @@ class Loop(eqx.Module):
     actuator: Actuator
     filter: AbstractFilter | AbstractFilterDesign
     controller: AbstractController
-    reference: Reference | None
-    seed: Int[Array, ""]
-    sample_time: float = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    window_steps: int = eqx.field(static=True)
-    judges_measurement: bool = eqx.field(static=True, default=False)
-    judges_rms: bool = eqx.field(static=True, default=False)
-    solver_steps: int | None = eqx.field(static=True, default=None)
+    reference: Reference | None = affecting(Affects.MOTION)
+    seed: Int[Array, ""] = affecting(Affects.MOTION)
+    sample_time: float = affecting(Affects.PLANT, static=True)
+    steps: int = affecting(Affects.MOTION, static=True)
+    window_steps: int = affecting(Affects.MOTION, static=True)
+    judges_measurement: bool = affecting(Affects.MOTION, static=True, default=False)
+    judges_rms: bool = affecting(Affects.MOTION, static=True, default=False)
+    solver_steps: int | None = affecting(Affects.PLANT, static=True, default=None)
     """Solver steps a sample on the per-interval path. None selects transition matrices."""
-    precision: str = eqx.field(static=True, default="float64")
+    precision: str = affecting(Affects.MOTION, static=True, default="float64")
     virtual_sensor: VirtualSensor | None = None
-    units: Units = eqx.field(static=True, default=Units())
+    units: Units = affecting(Affects.CONTROL, static=True, default=Units())
+    guard: InputGuard | None = None
+    error_stage: AbstractStage | None = None
+    command_stage: AbstractStage | None = None
+    schedule: Schedule | None = None
 
     @property
     def measure(self) -> str:
@@ -73,20 +85,31 @@ class Loop(eqx.Module):
             return "peak"
         return "energy" if self.disturbance.character == "hit" else "RMS"
 
+    @property
+    def stationary(self) -> bool:
+        """Whether nothing happens at set times, so that a longer run is only more of the same."""
+        return self.disturbance.stationary and self.schedule is None
+
     def leaf(self, key: str) -> Any:
-        """The array at a scenario key, or None if the key is not one in this loop.
+        """Read the array at a scenario key.
 
         Args:
             key: Dotted, such as `controller.control_weight`.
+
+        Returns:
+            An array of NumPy or of JAX, or None if the key is not an array in this loop.
         """
         found = _at(self, key)
         return found if eqx.is_array(found) else None
 
     def set(self, values: Mapping[str, ArrayLike]) -> "Loop":
-        """A copy with other values, which may be traced. They are not validated.
+        """Replace some arrays. The new values may be traced, and are not validated.
 
         Args:
             values: A number or an array for each dotted key, in the scenario's units.
+
+        Returns:
+            A copy with those values, in the shapes and types of the old ones.
         """
         leaves = []
         for key, value in values.items():
@@ -96,25 +119,35 @@ class Loop(eqx.Module):
                     f"{key} is not an array in this loop: it is unknown, unset or a size. "
                     "Set it in the scenario, and build the loop again."
                 )
-            array = jnp.asarray if isinstance(value, jax.Array) else np.asarray
-            leaves.append(array(value, old.dtype).reshape(old.shape))
+            as_array = jnp.asarray if isinstance(value, jax.Array) else np.asarray
+            leaves.append(as_array(value, old.dtype).reshape(old.shape))
         return eqx.tree_at(lambda loop: [_at(loop, key) for key in values], self, leaves)
 
     def lasting(self, duration: float) -> "Loop":
-        """A copy that runs for another time, or until a recording ends.
+        """Change the length of the run.
 
         Args:
             duration: In seconds.
+
+        Returns:
+            A copy that runs for that time, or until a recording ends.
         """
-        recorded = self.sensor.recorded_noise
-        ends = [self.disturbance.samples(), None if recorded is None else len(recorded)]
-        steps = min([round(duration / self.sample_time), *filter(None, ends)])
+        steps = round(duration / self.sample_time)
+        if recorded := self.disturbance.samples():
+            steps = min(steps, recorded)
+        if self.sensor.recorded_noise is not None:
+            steps = min(steps, len(self.sensor.recorded_noise))
         return dataclasses.replace(self, steps=steps, window_steps=min(self.window_steps, steps))
 
 
-def _at(loop: Any, key: str) -> Any:
-    def follow(path: str) -> Any:
-        return functools.reduce(lambda node, name: getattr(node, name, None), path.split("."), loop)
+def _at(loop: Loop, key: str) -> object:
+    """Whatever the loop holds at a dotted key, or None."""
+
+    def follow(path: str) -> object:
+        node: object = loop
+        for name in path.split("."):
+            node = getattr(node, name, None)
+        return node
 
     # The target model is inside the controller, and the paper's keys for it are the controller's.
     table, _, name = key.partition(".")
@@ -124,49 +157,69 @@ def _at(loop: Any, key: str) -> Any:
     return found
 
 
+def affected_by(loop: Loop, key: str) -> Affects:
+    """Ask the blocks what changes with a scenario key.
+
+    Args:
+        loop: Any loop of the scenario.
+        key: Dotted. It need not be set, or be an array.
+
+    Returns:
+        How far the key reaches.
+    """
+    in_controller = key.startswith("target.")
+    return key_affects(loop, "controller" if in_controller else key)
+
+
 def sample_plant(loop: Loop) -> AbstractSampledPlant:
-    """The plant as the loop sees it. It does not depend on the actuator, filter or controller."""
+    """Join the amplifier's lag, the plant and the analogue filter, and sample them.
+
+    Args:
+        loop: Only its fields that affect the `PLANT` are read.
+
+    Returns:
+        The plant as the loop sees it, from one sample to the next.
+    """
     plant = realise(loop.plant)
     analogue_filter = loop.sensor.analogue_filter(count_outputs(plant))
-    chain = Chain(DERIVATIVES[loop.sensor.measures], analogue_filter)
+    sensing = Sensing(DERIVATIVES[loop.sensor.measures], analogue_filter)
     drive = held_drive(plant.inputs, *loop.disturbance.generator(loop.sample_time))
+    if loop.actuator.lag is not None:
+        plant = behind_lag(plant, loop.actuator.lag, loop.sample_time)
     if plant.is_linear and loop.solver_steps is None:
-        return sample_linear(plant.linear_form(), chain, drive, loop.sample_time)
-    from jbeam.blocks.plants.interval import sample_by_solver  # It needs diffrax, a slow import.
-
-    return sample_by_solver(plant, chain, drive, loop.sample_time, loop.solver_steps or 1)
+        return sample_linear(plant.linear_form(), sensing, drive, loop.sample_time)
+    return sample_by_solver(plant, sensing, drive, loop.sample_time, loop.solver_steps or 1)
 
 
 _sample_plant = xla.jit(sample_plant)
-_NOT_OF_THE_PLANT: dict[str, Any] = dict.fromkeys(
-    (
-        "actuator",
-        "filter",
-        "controller",
-        "virtual_sensor",
-        "units",
-        "steps",
-        "window_steps",
-        "judges_rms",
-        "judges_measurement",
-    )
-)
 
 
 def sampled_plant(loop: Loop) -> AbstractSampledPlant:
-    """This is the slowest program to compile, so one serves every duration and controller."""
-    sensor = dataclasses.replace(loop.sensor.clean(), gain=None)
-    return _sample_plant(dataclasses.replace(loop, sensor=sensor, **_NOT_OF_THE_PLANT))
+    """`sample_plant`, compiled once for every duration and controller, because it compiles slowly.
+
+    Args:
+        loop: With concrete values.
+
+    Returns:
+        The plant as the loop sees it.
+    """
+    return _sample_plant(only_affecting(loop, Affects.PLANT))
 
 
 def sustained_duration(loop: Loop) -> float:
-    """40 s, or longer if the scenario or its start asks for it.
+    """Choose the length of the run that sustained attenuation is taken on.
 
-    At a fast sample rate, 64,000 samples or twice the scenario's duration take the place of 40 s.
-    A disturbance that changes with time keeps the scenario's own duration.
+    Args:
+        loop: With concrete values.
+
+    Returns:
+        40 s, or longer if the scenario or its start asks for it. At a fast sample rate, 64,000
+        samples or twice the scenario's duration take the place of 40 s. A scenario with a schedule,
+        or with a disturbance that changes with time, keeps its own duration.
     """
     duration = loop.steps * loop.sample_time
-    if not loop.disturbance.stationary:
+    if not loop.stationary:
         return duration
-    usual = min(SUSTAINED_DURATION, max(2 * duration, _SUSTAINED_STEPS * loop.sample_time))
+    enough = max(2 * duration, _SUSTAINED_STEPS * loop.sample_time)
+    usual = min(SUSTAINED_DURATION, enough)
     return max(usual, duration, 4 * float(loop.controller.start))

@@ -1,28 +1,27 @@
-"""One sample of the closed loop: the plant, the sensor and the digital chain, wired together."""
+"""One sample of the closed loop: the disturbance, the hardware and the digital chain, wired up."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from jbeam.blocks.controllers.base import Setup
-from jbeam.blocks.filters import Cascade
 from jbeam.blocks.plants.base import AbstractSampledPlant
-from jbeam.blocks.sensors import Sensor
-from jbeam.compiler import xla
-from jbeam.loop.chain import ChainInput, ChainState, DigitalChain
+from jbeam.blocks.schedule import Schedule
+from jbeam.loop.casting import cast
+from jbeam.loop.chain import ChainInput, ChainOutput, ChainState
+from jbeam.loop.hardware import Generator, Hardware, HardwareState
 from jbeam.loop.loop import Loop
+from jbeam.loop.stages import digital_chain
 
 
 class State(NamedTuple):
+    """All that a run carries from one sample to the next."""
+
     k: Int[Array, ""]
-    disturbance: Any
-    plant: Any
-    sensor: Any
+    disturbance: PyTree[Array]
+    hardware: HardwareState
     chain: ChainState
 
 
@@ -32,142 +31,132 @@ class Sample(NamedTuple):
     k: Int[Array, ""]
     disturbance: Float[Array, ""]
     measurement: Float[Array, " outputs"]
-    error: Float[Array, " outputs"]
-    applied: Float[Array, " inputs"]
-    saturated: Bool[Array, ""]
-    interval: Any
+    output: ChainOutput
+    interval: PyTree[Array]
     """The plant's record, from which it gives the motion between samples."""
 
 
 class Ahead(NamedTuple):
-    """What is known of a sample before the run reaches it. None leaves a part to the step."""
+    """What is known of a sample before the run reaches it."""
 
-    w: Array | None = None
-    sensor: Array | None = None
-
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    def convert(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
-
-    return jax.tree.map(convert, tree)
-
-
-@xla.jit
-def measured_pulse(
-    plant: AbstractSampledPlant, sensor: Sensor, samples: int, w: Any
-) -> Float[Array, "samples outputs inputs"]:
-    """y after a unit pulse in each input at k = 0. `w` is a generator's state of zeros."""
-    rest = jnp.zeros(plant.inputs)
-
-    def step(carry: Any, k: Array) -> tuple[Any, Array]:
-        x, sensor_state, held, upcoming = carry
-        sensor_state, y = sensor.step(sensor_state, plant.measure(x, held, w), k)
-        return (plant.step(x, upcoming, w)[0], sensor_state, upcoming, rest), y
-
-    def respond(pulse: Array) -> Array:
-        carry = plant.init(), sensor.init(plant.outputs, jax.random.key(0)), rest, pulse
-        return lax.scan(step, carry, jnp.arange(samples))[1]
-
-    # Linearised, so that it serves nonlinear plants too.
-    return jax.jacfwd(respond)(rest)
-
-
-def pulse_response(
-    loop: Loop, plant: AbstractSampledPlant, samples: int
-) -> Float[Array, "samples outputs inputs"]:
-    """The plant's own pulse response from u to y, with no disturbance, noise or bias."""
-    read = jax.eval_shape(lambda: loop.disturbance.generator(loop.sample_time)[1])
-    return measured_pulse(plant, loop.sensor.clean(), samples, np.zeros(read.shape))
-
-
-def digital_chain(
-    loop: Loop, plant: AbstractSampledPlant, controlled: bool = True
-) -> tuple[DigitalChain, Setup]:
-    """The loop's prepared chain in float64, and the setup that its `init` takes."""
-    inputs, outputs, virtual = plant.inputs, plant.outputs, loop.virtual_sensor
-    chain = DigitalChain(
-        virtual_sensor=virtual.prepared(outputs, inputs) if virtual and controlled else None,
-        filter=loop.filter.prepared(loop.sample_time) if loop.filter else Cascade(jnp.ones(())),
-        controller=None,
-        actuator=loop.actuator,
-        sample_time=loop.sample_time,
-        inputs=inputs,
-        outputs=outputs,
-    )
-
-    def to_error(samples: int) -> Array:
-        model = loop.controller.design_model()
-        if model is None:
-            return chain.conditioned(pulse_response(loop, plant, samples))
-        model = jnp.reshape(model, (-1, outputs, inputs))[:samples]
-        return chain.conditioned(jnp.pad(model, ((0, samples - len(model)), (0, 0), (0, 0))))
-
-    setup = Setup(loop.sample_time, inputs, outputs, loop.disturbance.tones(), to_error)
-    return chain.with_controller(loop.controller.prepared(setup) if controlled else None), setup
+    w: Generator | None
+    """It is None for a disturbance that has to be stepped in turn."""
+    sensor_errors: Float[Array, " #outputs"] | None
 
 
 class Stepper:
-    """The initial state and the step of a loop. Without `controlled`, the input stays zero."""
+    """The initial state and the step of a loop. Make one inside the function that JAX traces."""
 
     def __init__(self, loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> None:
-        self.dtype, self.loop = jnp.dtype(loop.precision), _cast(loop, float)
-        chain, self.setup = digital_chain(self.loop, plant, controlled)
-        self.chain, self.plant, self.sensor = _cast((chain, plant, loop.sensor), self.dtype)
-        # Signals of time stay in float64: in float32 their phase would drift.
-        self.disturbance, self.reference = self.loop.disturbance, self.loop.reference
-        self.read_disturbance = self.disturbance.generator(loop.sample_time)[1].astype(self.dtype)
+        """Prepare the blocks in the loop's precision.
+
+        Args:
+            loop: What to run.
+            plant: The loop's sampled plant.
+            controlled: Without it, the command stays zero.
+        """
+        self.dtype = jnp.dtype(loop.precision)
+        # Signals of time come from this copy in float64. In float32 their phase would drift.
+        self.loop = loop = cast(loop, float)
+        self.chain = digital_chain(loop, plant, controlled)
+        hardware = Hardware(loop.actuator, plant, loop.sensor, loop.sample_time)
+        self.hardware = cast(hardware, self.dtype)
+        self.plant = self.hardware.plant
         start = loop.controller.start if controlled else 0.0
         self.first_active = jnp.round(start / loop.sample_time).astype(int)
+        self._schedule = loop.schedule if controlled and loop.schedule else Schedule()
+        _, read_disturbance = loop.disturbance.generator(loop.sample_time)
+        self._read_disturbance = read_disturbance.astype(self.dtype)
+        self._disturbance_key, self._sensor_key = jax.random.split(jax.random.key(loop.seed))
 
     def init(self) -> State:
-        for_disturbance, for_sensor = jax.random.split(jax.random.key(self.loop.seed))
-        blocks = (
-            self.plant.init(),
-            self.sensor.init(self.plant.outputs, for_sensor),
-            self.chain.init(self.setup),
+        """The state at t = 0."""
+        return State(
+            k=jnp.zeros((), int),
+            disturbance=self.loop.disturbance.init(self.loop.sample_time, self._disturbance_key),
+            hardware=cast(self.hardware.init(), self.dtype),
+            chain=self.chain.initial,
         )
-        disturbance = self.disturbance.init(self.loop.sample_time, for_disturbance)
-        return State(jnp.zeros((), int), disturbance, *_cast(blocks, self.dtype))
 
     def ahead(self, state: State, samples: int) -> Ahead:
-        """For the next samples. Random numbers cost far less in bulk than one at a time."""
+        """Work out what does not depend on the run. Random numbers cost far less in bulk.
 
-        def at(k: Array) -> Ahead:
-            stateless = self.disturbance.stateless
-            w = self.disturbance.step(state.disturbance, k)[1] if stateless else None
-            return Ahead(w, self.sensor.added(state.sensor, k))
+        Args:
+            state: At the first of the samples.
+            samples: How many.
+
+        Returns:
+            Arrays with a row for each sample, for a scan of `step`.
+        """
+        disturbance, sensor = self.loop.disturbance, self.hardware.sensor
+
+        def at(k: Int[Array, ""]) -> Ahead:
+            w = disturbance.step(state.disturbance, k)[1] if disturbance.stateless else None
+            errors = sensor.errors(k, self.loop.sample_time, self.plant.outputs, self._sensor_key)
+            return Ahead(w, errors)
 
         return jax.vmap(at)(state.k + np.arange(samples))
 
-    def step(self, state: State, ahead: Ahead = Ahead()) -> tuple[State, Sample]:  # noqa: B008
+    def step(self, state: State, ahead: Ahead) -> tuple[State, Sample]:
+        """Measure, compute the command, and hold it until the next sample.
+
+        Args:
+            state: From `init` or from the step before.
+            ahead: This sample's row of `ahead`.
+
+        Returns:
+            The next state, and the record of this sample.
+        """
         k, disturbance, w = state.k, state.disturbance, ahead.w
         if w is None:
-            disturbance, w = self.disturbance.step(disturbance, k)
+            disturbance, w = self.loop.disturbance.step(disturbance, k)
         w = w.astype(self.dtype)
-        d = self.read_disturbance @ w
-        sampled = self.plant.measure(state.plant, state.chain.applied, w)
-        sensor, measurement = self.sensor.step(state.sensor, sampled, k, ahead.sensor)
-        given = ChainInput(measurement, self._reference(k, 1)[0], d, k >= self.first_active)
-        chain, error, saturated = self.chain.step(state.chain, given)
-        plant, interval = self.plant.step(state.plant, chain.applied, w)
-        return (
-            State(k + 1, disturbance, plant, sensor, chain),
-            Sample(k, d, measurement, error, chain.applied, saturated, interval),
-        )
+        d = self._read_disturbance @ w
+        hardware, measurement = self.hardware.measure(state.hardware, w, ahead.sensor_errors)
+        chain, output = self.chain.step(state.chain, self.chain_input(k, measurement, d))
+        hardware, interval = self.hardware.drive(hardware, output.command, w)
+        sample = Sample(k, d, measurement, output, interval)
+        return State(k + 1, disturbance, hardware, chain), sample
 
     def judged(self, sample: Sample) -> Float[Array, "substeps points"]:
-        """The signal that attenuation is judged on, over the interval."""
+        """Find the signal that attenuation is judged on.
+
+        Args:
+            sample: From `step`.
+
+        Returns:
+            Its distance from the reference, at each point of the interval.
+        """
         if self.loop.judges_measurement:
             values = sample.measurement[None]
         else:
             values = self.plant.motion(sample.interval).displacement
         return values - self._reference(sample.k, len(values))
 
-    def _reference(self, k: Array, substeps: int) -> Float[Array, "substeps 1"]:
-        if self.reference is None:
+    def chain_input(self, k: Int[Array, ""], measurement: Array, disturbance: Array) -> ChainInput:
+        """Do what firmware would that follows the scenario's start and schedule.
+
+        Args:
+            k: The sample's number.
+            measurement: What the sensors read.
+            disturbance: d at this sample.
+
+        Returns:
+            What it passes to the chain.
+        """
+        switches = self._schedule.at(k, self.loop.sample_time)
+        active = k >= self.first_active
+        if switches.off is not None:
+            active &= ~switches.off
+        if switches.bad_reading is not None:
+            measurement = jnp.where(switches.bad_reading, jnp.nan, measurement)
+        reference = self._reference(k, substeps=1)[0]
+        return ChainInput(
+            measurement, reference, disturbance, active, switches.frozen, switches.reset
+        )
+
+    def _reference(self, k: Int[Array, ""], substeps: int) -> Float[Array, "substeps 1"]:
+        if self.loop.reference is None:
             return jnp.zeros((substeps, 1), self.dtype)
         time = (k.astype(float) + np.arange(substeps) / substeps) * self.loop.sample_time
-        return self.reference(time)[:, None].astype(self.dtype)
+        return self.loop.reference(time)[:, None].astype(self.dtype)

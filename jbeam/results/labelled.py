@@ -9,7 +9,7 @@ import numpy as np
 
 from jbeam.execution.grid import Grid
 from jbeam.scenario.scenario import Scenario
-from jbeam.units import Units
+from jbeam.units import Units, quotient
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,12 +33,14 @@ def to_variable(
 def unit_of(scenario: Scenario, key: str, units: Units | None = None) -> str:
     """A key's unit. That of a signal's size is the plant's, which need not be newtons or metres."""
     units = units or Units()
-    measured = units.measurement(scenario["sensor.measures"])
+    measured = "1" if units.output == "1" else units.measurement(scenario["sensor.measures"])
     sizes = {
-        "actuator.limit": units.input,
+        **dict.fromkeys(("actuator.limit", "actuator.resolution"), units.input),
+        "actuator.slew_rate": quotient(units.input, "s"),
         **dict.fromkeys(("disturbance.amplitude", "disturbance.rms"), units.disturbance),
         **dict.fromkeys(("reference.offset", "reference.amplitude"), units.output),
-        **dict.fromkeys(("sensor.noise", "sensor.bias"), "1" if units.output == "1" else measured),
+        **dict.fromkeys(("sensor.noise", "sensor.bias", "sensor.resolution"), measured),
+        "sensor.drift": quotient(measured, "s"),
     }
     unit = sizes.get(key) or scenario.unit(key)
     return "" if unit == "1" else unit

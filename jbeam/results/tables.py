@@ -35,6 +35,9 @@ _FIGURES = {
 _USUAL = ("attenuation_db", "rms_attenuation_db", "settling_time", "saturated_share", "status")
 _GAP = 2
 
+# A larger number, such as the overshoot of a loop that ran away, is written with an exponent.
+_LONGEST_WRITTEN_OUT = 1e12
+
 
 def format_value(value: Any, spec: str = ".6g") -> str:
     """A cell's text. Floats take the format `spec`; None and NaN are a dash."""
@@ -43,11 +46,9 @@ def format_value(value: Any, spec: str = ".6g") -> str:
         return f"[{', '.join(format_value(item, spec) for item in value)}]"
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    return (
-        format(value, spec)
-        if isinstance(value, float)
-        else printable(str(value)).replace("\n", "\\n")
-    )
+    if isinstance(value, float):
+        return format(value, spec if abs(value) < _LONGEST_WRITTEN_OUT else ".6g")
+    return printable(str(value)).replace("\n", "\\n")
 
 
 class TextTable:

@@ -19,14 +19,19 @@ from jbeam.scenario.custom import Custom
 from jbeam.scenario.design import with_design
 from jbeam.scenario.fields import Context
 from jbeam.scenario.schema import Schema
+from jbeam.scenario.stage_tables import GuardTable
 
 _BLOCKS = (
     "disturbance",
     "sensor",
     "actuator",
     "virtual_sensor",
+    "guard",
+    "error_stage",
     "filter",
     "controller",
+    "command_stage",
+    "schedule",
     "reference",
 )
 
@@ -52,6 +57,8 @@ def assemble(tables: Schema) -> Loop:
     noisy = bool(tables.sensor.noise or tables.sensor.noise_file)
     steady = tables.disturbance.kind == "tones" and not noisy
     blocks = {name: getattr(tables, name) for name in _BLOCKS}
+    if tables.guard is None and tables.schedule and tables.schedule.bad_readings:
+        blocks["guard"] = GuardTable()
     loop = Loop(
         plant=plant,
         **{name: table and table.build(context) for name, table in blocks.items()},
@@ -70,6 +77,9 @@ def assemble(tables: Schema) -> Loop:
         contracts.check_filter(loop, context.outputs)
     if isinstance(tables.controller, Custom):
         contracts.check_controller(loop, context.inputs, context.outputs)
+    for table in ("error_stage", "command_stage"):
+        if getattr(loop, table) is not None:
+            contracts.check_stage(table, loop, context.inputs, context.outputs)
     return with_design(context, loop)
 
 
@@ -105,6 +115,8 @@ def solver_steps(tables: Schema, loop: Loop) -> int:
     blocks = [np.asarray(linear_plant(loop).a)]
     if (analogue_filter := loop.sensor.analogue_filter(1)) is not None:
         blocks.append(np.asarray(analogue_filter[0])[..., None])
+    if loop.actuator.lag is not None:
+        blocks.append(np.reshape(-1 / loop.actuator.lag, (1, 1, 1)))
     poles = [block_poles(np.where(np.isfinite(a), a, 0)).ravel() for a in blocks]
     steps = steps_for(np.concatenate(poles), loop.sample_time)
     if steps > limits.MAX_SOLVER_STEPS:

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jbeam.blocks.controllers.base import Setup, Signals
 from jbeam.blocks.plants.base import AbstractPlant
+from jbeam.blocks.stages.adapters import after_reset
+from jbeam.blocks.stages.base import AbstractStage, Setup, Signals
 from jbeam.errors import InputError
 from jbeam.loop.loop import Loop
 
@@ -35,7 +36,8 @@ def check_plant(plant: AbstractPlant) -> None:
 
 def check_filter(loop: Loop, outputs: int) -> None:
     def probe(block: Any) -> None:
-        error = _step(block, block.init(loop.sample_time, outputs), jnp.zeros(outputs), "z")
+        block = block.prepared(loop.sample_time)
+        error = _step(loop, block, block.init(loop.sample_time, outputs), jnp.zeros(outputs), "z")
         if not _is_real(error) or jnp.shape(error) != (outputs,):
             raise InputError(
                 f"{type(block).__name__}.step must return z as a real array of shape "
@@ -46,13 +48,10 @@ def check_filter(loop: Loop, outputs: int) -> None:
 
 
 def check_controller(loop: Loop, inputs: int, outputs: int) -> None:
-    def pulse_response(samples: int) -> jax.Array:
-        return jnp.zeros((samples, outputs, inputs))
-
     def probe(block: Any) -> None:
-        setup = Setup(loop.sample_time, inputs, outputs, loop.disturbance.tones(), pulse_response)
-        signals = Signals(jnp.zeros(outputs), jnp.zeros(inputs), jnp.zeros(()), jnp.asarray(True))
-        command = _step(block, block.init(setup), signals, "command")
+        setup = _setup(loop, inputs, outputs)
+        block = block.prepared(setup)
+        command = _step(loop, block, block.init(setup), Signals.at_rest(inputs, outputs), "command")
         if not _is_real(command) or jnp.size(command) != inputs:
             raise InputError(
                 f"{type(block).__name__}.step must return the command as a real array of shape "
@@ -60,6 +59,42 @@ def check_controller(loop: Loop, inputs: int, outputs: int) -> None:
             )
 
     _trace(probe, loop.controller)
+
+
+def check_stage(table: str, loop: Loop, inputs: int, outputs: int) -> None:
+    def probe(block: AbstractStage) -> None:
+        setup, given = _setup(loop, inputs, outputs), Signals.at_rest(inputs, outputs)
+        block = block.prepared(setup)
+        signals = _step(loop, block, block.init(setup), given, "signals")
+        method = f"{type(block).__name__}.step"
+        if type(signals) is not type(given):
+            raise InputError(
+                f"{method} must return the signals second, but returned {_describe(signals)}. "
+                "Return signals._replace(error=...) or signals._replace(command=...)."
+            )
+        for name in ("error", "command", "disturbance", "active", "adapting"):
+            old, new = getattr(given, name), getattr(signals, name)
+            if _describe(old) != _describe(new):
+                raise InputError(
+                    f"{method} must leave signals.{name} as {_describe(old)}, but made it "
+                    f"{_describe(new)}."
+                )
+
+        other = "command" if table == "error_stage" else "error"
+        if getattr(signals, other) is not getattr(given, other):
+            raise InputError(
+                f"{method} changes signals.{other}, which has no effect in the place of the "
+                f"{table}. Give it to the scenario as its {other}_stage."
+            )
+
+    _trace(probe, getattr(loop, table))
+
+
+def _setup(loop: Loop, inputs: int, outputs: int) -> Setup:
+    def pulse_response(samples: int) -> jax.Array:
+        return jnp.zeros((samples, outputs, inputs))
+
+    return Setup(loop.sample_time, inputs, outputs, loop.disturbance.tones(), pulse_response)
 
 
 def _trace(probe: Callable[[Any], None], block: Any) -> None:
@@ -73,7 +108,7 @@ def _trace(probe: Callable[[Any], None], block: Any) -> None:
         ) from error
 
 
-def _step(block: Any, state: Any, given: Any, output: str) -> Any:
+def _step(loop: Loop, block: Any, state: Any, given: Any, output: str) -> Any:
     """The output of one step, once the state is known to keep its form."""
     method, state = f"{type(block).__name__}.step", jax.tree.map(jnp.asarray, state)
     result = block.step(state, given)
@@ -81,23 +116,30 @@ def _step(block: Any, state: Any, given: Any, output: str) -> Any:
         raise InputError(
             f"{method} must return the pair (state, {output}), but returned {_describe(result)}."
         )
+    _check_state(method, state, result[0])
+    # A class may use the name `reset` for something else, so it is tried only where it will run.
+    if loop.schedule is not None and loop.schedule.resets is not None:
+        _check_state(f"{type(block).__name__}.reset", state, after_reset(block, state))
+    return result[1]
+
+
+def _check_state(method: str, state: Any, returned: Any) -> None:
     before: Any = jax.tree.structure(state)
-    after = jax.tree.structure(result[0])
+    after = jax.tree.structure(returned)
     if before != after:  # type: ignore[operator]
         raise InputError(
             f"{method} must return the state first, with the parts that init gave it: {before}, "
             f"but returned {after}."
         )
-    leaves = zip(jax.tree.leaves_with_path(state), jax.tree.leaves(result[0]), strict=True)
+    leaves = zip(jax.tree.leaves_with_path(state), jax.tree.leaves(returned), strict=True)
     for (path, old), new in leaves:
         # A Python number from `init` takes the type that `step` gives it.
         if jnp.shape(old) != jnp.shape(new) or not (old.weak_type or _kind(old) == _kind(new)):
             raise InputError(
                 f"{method} must keep the state's shapes and types, but state"
                 f"{jax.tree_util.keystr(path)} is {_describe(old)} from init and "
-                f"{_describe(new)} after a step."
+                f"{_describe(new)} afterwards."
             )
-    return result[1]
 
 
 def _kind(value: Any) -> str | None:

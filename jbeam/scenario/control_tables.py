@@ -63,7 +63,7 @@ class ResonantTable(TargetTable):
     kind: Literal["resonant"] = "resonant"
 
     def build(self, context: Context) -> Any:
-        from jbeam.blocks.controllers.targets import Resonant
+        from jbeam.blocks.controllers.resonators import Resonant
 
         rcac, (_, inputs, outputs) = context.tables.controller, context
         if rcac.coupling and (len(rcac.coupling), len(rcac.coupling[0])) != (outputs, inputs):
@@ -108,7 +108,7 @@ class MatchedTable(TargetTable):
     ] = 1.0
 
     def build(self, context: Context) -> Any:
-        from jbeam.blocks.controllers.targets import Matched
+        from jbeam.blocks.controllers.rational import Matched
 
         return self.mirror(Matched, samples=context.tables.controller.model_samples())
 
@@ -127,7 +127,7 @@ class CoefficientsTable(TargetTable):
     def build(self, context: Context) -> Any:
         import numpy as np
 
-        from jbeam.blocks.controllers.targets import Given
+        from jbeam.blocks.controllers.rational import Given
 
         check_taps("target.numerator", self.numerator, context)
         if np.any(self.numerator[0]) or not np.any(self.numerator):

@@ -1,4 +1,4 @@
-"""A table that stands for a plant, filter or controller written in Python."""
+"""A table that stands for a plant, filter, controller or stage written in Python."""
 
 import dataclasses
 import math
@@ -12,6 +12,7 @@ from jbeam.scenario.control_tables import ControllerTable
 from jbeam.scenario.fields import About, Context, KindTable
 from jbeam.scenario.filter_tables import FilterTable
 from jbeam.scenario.plant_tables import PlantTable
+from jbeam.scenario.stage_tables import CommandStageTable, ErrorStageTable
 from jbeam.settings import declared_settings
 
 
@@ -81,6 +82,22 @@ class CustomFilter(Custom, FilterTable):
 
 class CustomController(Custom, ControllerTable):
     __doc__ = Custom.__doc__
+
+    model_config = Custom.model_config  # The other base would forbid extra keys.
+
+    kind: Literal["python"]
+
+
+class CustomErrorStage(Custom, ErrorStageTable):
+    """A stage of your own, before the filter. Its other keys are the object's numeric fields."""
+
+    model_config = Custom.model_config  # The other base would forbid extra keys.
+
+    kind: Literal["python"]
+
+
+class CustomCommandStage(Custom, CommandStageTable):
+    """A stage of your own, after the controller. Its other keys are the object's numeric fields."""
 
     model_config = Custom.model_config  # The other base would forbid extra keys.
 

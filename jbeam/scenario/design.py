@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jbeam.blocks.sensors import VirtualSensor
+from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 from jbeam.errors import InputError
+from jbeam.loop.hardware import pulse_response
 from jbeam.loop.loop import Loop, sampled_plant
-from jbeam.loop.stepper import pulse_response
 from jbeam.scenario.fields import Context, check_taps
 from jbeam.scenario.path_model import check_path_model
 from jbeam.scenario.schema import Schema

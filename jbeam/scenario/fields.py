@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 from pydantic.fields import FieldInfo
@@ -40,6 +40,13 @@ class NamesFile:
 
     def matches(self, value: Any) -> bool:
         return isinstance(value, str) and (self.always or value.lower().endswith(_DATA_ENDINGS))
+
+
+class Timing(Protocol):
+    """The keys outside any table that a table's checks compare their times with, in seconds."""
+
+    sample_time: float
+    duration: float
 
 
 class Table(BaseModel):

@@ -87,7 +87,7 @@ class VirtualSensorTable(Table):
 
     def build(self, context: Context) -> Any:
         """The block, or None if it is still to be designed."""
-        from jbeam.blocks.sensors import VirtualSensor
+        from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 
         if self.coefficients == "auto":
             return None

@@ -30,14 +30,20 @@ def object_table(name: str, block: Any, sample_time: float | None, old: Any) -> 
     from jbeam.blocks.controllers.base import AbstractController
     from jbeam.blocks.filters import AbstractFilter
     from jbeam.blocks.plants.base import AbstractPlant
+    from jbeam.blocks.stages.base import AbstractStage
     from jbeam.models import systems
 
-    base = {"plant": AbstractPlant, "filter": AbstractFilter, "controller": AbstractController}
+    base: dict[str, type] = {
+        "plant": AbstractPlant,
+        "filter": AbstractFilter,
+        "controller": AbstractController,
+        "error_stage": AbstractStage,
+        "command_stage": AbstractStage,
+    }
     old = old if isinstance(old, dict) else {}
     if name in base and isinstance(block, base[name]):
-        fields = {
-            field.name: plain(getattr(block, field.name)) for field in dataclasses.fields(block)
-        }
+        names = [field.name for field in dataclasses.fields(block)]  # type: ignore[arg-type]
+        fields = {name: plain(getattr(block, name)) for name in names}
         numbers = {key: value for key, value in fields.items() if type(value) in (int, float)}
         label = {"kind": "python", "name": type(block).__name__}
         saved = "block" not in old and all(old.get(key) == text for key, text in label.items())

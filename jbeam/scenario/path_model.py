@@ -6,8 +6,8 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.errors import JbeamWarning
+from jbeam.loop.hardware import pulse_response
 from jbeam.loop.loop import Loop, sampled_plant
-from jbeam.loop.stepper import pulse_response
 
 _LONGER = 16  # times the model, for the response that it is compared with
 _WRONG, _GOOD = 45.0, 15.0  # degrees. Past 90, adaptation runs the wrong way.

@@ -52,12 +52,15 @@ class Scenario:
         return getattr(owner, name, None)
 
     def set(self, values: Mapping[str, Any]) -> "Scenario":
-        """A copy with other values.
+        """Change some values.
 
         Args:
             values: By dotted key, each in its key's unit. None restores a key's default. "plant",
                 "filter" and "controller" also take your own block, or a python-control or SciPy
-                system.
+                system. "error_stage" and "command_stage" take your own stage.
+
+        Returns:
+            A validated copy with those values.
         """
         data = self.to_dict()
         for name, table in self._custom_tables().items():
@@ -105,10 +108,13 @@ class Scenario:
         return self.tables.model_dump(exclude_none=True)
 
     def to_toml(self, folder: Path | None = None) -> str:
-        """The complete scenario, as the text of a file.
+        """Write the complete scenario as TOML.
 
         Args:
             folder: What its paths are relative to. By default they are absolute.
+
+        Returns:
+            The text of a file that holds every key with a value.
         """
         data = self.to_dict()
         if folder is not None:

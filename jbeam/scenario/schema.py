@@ -16,8 +16,10 @@ from jbeam.scenario import (  # noqa: F401
     control_tables,
     custom,
     filter_tables,
+    hardware_tables,
     model_tables,
     signal_tables,
+    stage_tables,
 )
 from jbeam.scenario.fields import KINDS, About, Count, KindTable, Positive, Table, Whole
 from jbeam.version import FORMAT_VERSION
@@ -28,6 +30,8 @@ DEFAULT_KINDS = {
     "filter": "gain",
     "controller": "rcac",
     "target": "resonant",
+    "error_stage": "python",
+    "command_stage": "python",
 }
 
 
@@ -96,12 +100,16 @@ class Schema(Table):
     plant: Kind
     disturbance: Kind
     reference: signal_tables.ReferenceTable | None = None
-    sensor: signal_tables.SensorTable = Field(default_factory=signal_tables.SensorTable)
-    actuator: signal_tables.ActuatorTable = Field(default_factory=signal_tables.ActuatorTable)
+    sensor: hardware_tables.SensorTable = Field(default_factory=hardware_tables.SensorTable)
+    actuator: hardware_tables.ActuatorTable = Field(default_factory=hardware_tables.ActuatorTable)
     virtual_sensor: filter_tables.VirtualSensorTable | None = None
+    guard: stage_tables.GuardTable | None = None
+    error_stage: Kind | None = None
     filter: Kind = Field(default_factory=filter_tables.GainTable)
     controller: Kind = Field(default_factory=control_tables.RCACTable)
     target: Kind | None = None
+    command_stage: Kind | None = None
+    schedule: stage_tables.ScheduleTable | None = None
     metrics: MetricsTable = Field(default_factory=MetricsTable)
     solver: SolverTable = Field(default_factory=SolverTable)
 

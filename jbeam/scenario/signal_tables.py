@@ -1,4 +1,4 @@
-"""The `[disturbance]`, `[reference]`, `[sensor]` and `[actuator]` tables."""
+"""The `[disturbance]` and `[reference]` tables."""
 
 import dataclasses
 import itertools
@@ -8,24 +8,19 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from jbeam import limits
-from jbeam.errors import InputError
 from jbeam.scenario.fields import (
     FILE,
     PHYSICAL,
     About,
     Context,
     Count,
-    Delay,
     Frequencies,
     KindTable,
     NonNegative,
     Numbers,
     Positive,
-    Rows,
     Table,
     as_list,
-    delay_capacity,
-    listed,
 )
 from jbeam.settings import Setting
 
@@ -224,85 +219,3 @@ class ReferenceTable(Table):
                 'A reference needs sensor.measures = "displacement". '
                 "Change it, or drop [reference]."
             )
-
-
-class SensorTable(Table):
-    """The measurement chain. Noise and bias are in the measurement's unit."""
-
-    measures: Annotated[
-        Literal["displacement", "velocity", "acceleration"],
-        About("The plant's output as it is, or its first or second derivative."),
-    ] = "displacement"
-    anti_alias_cutoff: Annotated[
-        Positive | None,
-        Setting("log", 0.1, 0.5, "sample_rate"),
-        About("Adds an analogue Butterworth filter before the sampler.", "Hz"),
-    ] = None
-    anti_alias_order: Annotated[Count, Field(le=8), About("That filter's order.")] = 4
-    gain: Annotated[
-        Positive | None, PHYSICAL, About("Multiplies the measurement. By default 1.")
-    ] = None
-    noise: Annotated[
-        NonNegative | None, PHYSICAL, About("RMS of white noise from the scenario's `seed`.")
-    ] = None
-    noise_file: Annotated[str | None, FILE, About("A recording of noise to add.")] = None
-    noise_column: Column = None
-    noise_sample_time: RecordingSampleTime = None
-    bias: Annotated[
-        float | Numbers | None, Setting("linear"), About("Of all sensors, or of each.")
-    ] = None
-    delay: Annotated[Delay | None, About("Delays the measurement.", "samples")] = None
-
-    def build(self, context: Context) -> Any:
-        from jbeam.blocks.sensors import Sensor
-
-        if len(as_list(self.bias)) not in (1, context.outputs):
-            raise InputError(
-                f"sensor.bias needs one value, or one for each of {context.outputs} sensor(s)."
-            )
-        noise = None
-        if self.noise_file is not None:
-            from jbeam.scenario.recordings import replayed_noise
-
-            noise = replayed_noise(self, context)
-        capacity = 0 if self.delay is None else delay_capacity(self.delay)
-        return self.mirror(Sensor, bias=listed(self.bias), recorded_noise=noise, max_delay=capacity)
-
-
-class ActuatorTable(Table):
-    """Saturation, and a gentle start."""
-
-    limit: Annotated[
-        Positive | Numbers | Rows | None,
-        PHYSICAL,
-        About(
-            "A magnitude, `[low, high]`, or one such pair for each actuator, in the plant's "
-            "input unit. By default none.",
-            "",
-            ("u_max", "u_min"),
-        ),
-    ] = None
-    ramp: Annotated[
-        Positive | None,
-        About("The command fades in over this time after the start. By default at once.", "s"),
-    ] = None
-
-    def build(self, context: Context) -> Any:
-        from jbeam.blocks.actuators import Actuator
-
-        actuator = self.mirror(Actuator)
-        if actuator.limit is not None and actuator.limit.shape[:-1] not in ((), (context.inputs,)):
-            raise InputError(
-                f"actuator.limit needs one pair for each of {context.inputs} actuator(s)."
-            )
-        return actuator
-
-    def problems(self, scenario: Any) -> Iterator[str]:
-        limit = self.limit
-        if isinstance(limit, list):
-            pairs: list = limit if isinstance(limit[0], list) else [limit]
-            if not all(len(pair) == 2 and pair[0] <= 0 <= pair[1] != pair[0] for pair in pairs):
-                yield (
-                    f"actuator.limit = {limit} must be a magnitude, [low, high] with "
-                    "low ≤ 0 ≤ high and low < high, or one such pair for each actuator."
-                )

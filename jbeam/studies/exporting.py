@@ -1,5 +1,6 @@
 """A scenario's controller as C for a rig, and frozen as matrices."""
 
+import dataclasses
 import os
 import warnings
 from pathlib import Path
@@ -9,19 +10,22 @@ import jax
 import xarray as xr
 
 from jbeam import writing
+from jbeam.blocks.plants.base import AbstractSampledPlant
+from jbeam.blocks.stages.listing import Destination
 from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning, import_extra
-from jbeam.exporting import c_text, sources
-from jbeam.exporting.declarations import check_blocks, list_chain
+from jbeam.exporting import c_text, listings, sources
 from jbeam.exporting.frozen import frozen_dataset, frozen_figures, mat_file
 from jbeam.exporting.vectors import self_test_vectors
+from jbeam.loop.chain import DigitalChain
 from jbeam.loop.loop import Loop, sampled_plant
-from jbeam.loop.stepper import digital_chain
+from jbeam.loop.stages import digital_chain
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.scenario.scenario import Scenario, build, designed
+from jbeam.scenario.stage_tables import GuardTable
 from jbeam.studies.traces import judge
 
 if TYPE_CHECKING:
@@ -156,6 +160,9 @@ def export(
         clock: The processor's clock in MHz, for the estimate of the highest sample rate.
         overwrite: Whether to replace a result that `out` holds.
 
+    Returns:
+        The C files, their memory and work, and the simulated run.
+
     Example:
         >>> import jbeam
         >>> list(jbeam.export("displacement", name="tip").files)
@@ -181,26 +188,49 @@ def export(
     return result
 
 
-@xla.jit
-def _prepared(loop: Loop, plant: Any) -> Any:
-    return digital_chain(loop, plant)[0]
+_digital_chain = xla.jit(digital_chain)
+
+
+def shipped_chain(loop: Loop, plant: AbstractSampledPlant, coarse_rounding: bool) -> DigitalChain:
+    """Prepare the chain that becomes C. It always has the guards.
+
+    Args:
+        loop: The scenario's.
+        plant: The loop's sampled plant.
+        coarse_rounding: Whether to take the algorithms of float32.
+
+    Returns:
+        The chain in float64, with NumPy's arrays. The export rounds them.
+    """
+    guard = loop.guard or GuardTable().build()
+    loop = dataclasses.replace(loop, guard=guard, precision="float64")
+    return jax.device_get(_digital_chain(loop, plant, True, coarse_rounding))
 
 
 def _c_dataset(
     scenario: Scenario, loop: Loop, name: str, precision: str, clock: float
 ) -> xr.Dataset:
     plant = sampled_plant(loop)
-    chain = jax.device_get(_prepared(loop, plant))
-    check_blocks(chain)
     figures = summary_variables(jax.device_get(judge(loop, plant)), (), loop.units)
-    factored = precision == "float32" or figures["status"].values == "imprecise"
-    measured = loop.units.measurement(loop.sensor.measures)
-    listing = list_chain(chain, precision, loop.units, measured, factored)
+    # A run that loses its digits in float64 needs the algorithms of float32 there too.
+    coarse_rounding = precision == "float32" or bool(figures["status"] == "imprecise")
+    chain = shipped_chain(loop, plant, coarse_rounding)
+    destination = Destination(
+        precision=precision,
+        sensors=plant.outputs,
+        actuators=plant.inputs,
+        measurement_unit=loop.units.measurement(loop.sensor.measures),
+        command_unit=loop.units.input,
+        disturbance_unit=loop.units.disturbance,
+    )
+    stages = listings.list_stages(chain, destination)
+    costs = listings.costs(stages, destination, clock)
+    controller = sources.Controller(name, destination, stages, costs, chain.reads_disturbance)
     vectors = self_test_vectors(loop, plant, chain, precision)
-    files = sources.render(listing, vectors, loop, scenario, name)
+    files = sources.render(controller, vectors, loop, scenario)
     variables = {
         **figures,
-        **listing.costs(clock),
+        **costs,
         "text": ("file", list(files.values())),
         "self_test_command": (
             ("sample", "actuator"),

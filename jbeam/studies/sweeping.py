@@ -17,7 +17,7 @@ import xarray as xr
 from jbeam import writing
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.execution.batch import Chunk, shapes_baseline
+from jbeam.execution.batch import Chunk
 from jbeam.execution.checkpoint import Checkpoint
 from jbeam.execution.cluster import ExecutorLike, connect
 from jbeam.execution.devices import runs_wide, use_device
@@ -25,6 +25,7 @@ from jbeam.execution.fingerprint import fingerprint
 from jbeam.execution.grid import Axes, Grid
 from jbeam.execution.runs import groups, kept_design, warn_if_idle
 from jbeam.execution.scheduling import run_chunks
+from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.metrics import Summary
 from jbeam.results.labelled import coordinates
 from jbeam.results.result import files_named, summary_variables
@@ -161,9 +162,11 @@ class _Plan:
     def _chunks(self) -> Iterator[Chunk]:
         grid, keys = self.grid, list(self.grid.axes)
         # An order of the axes in which neighbours share a loop, and within it a baseline.
-        loop = build(self.first) if len(keys) > 1 else None
-        ranks = [(loop and loop.leaf(key) is not None, not shapes_baseline(key)) for key in keys]
-        order = sorted(range(len(keys)), key=ranks.__getitem__)
+        order = list(range(len(keys)))
+        if len(keys) > 1:
+            loop = build(self.first)
+            ranks = [(loop.leaf(key) is not None, not shapes_baseline(loop, key)) for key in keys]
+            order.sort(key=ranks.__getitem__)
         for start in range(0, grid.size, _BLOCK):
             cells = np.arange(start, min(start + _BLOCK, grid.size))
             if order:

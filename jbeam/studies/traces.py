@@ -12,7 +12,7 @@ from jbeam.compiler import xla
 from jbeam.errors import InputError
 from jbeam.loop.loop import Loop, sample_plant
 from jbeam.loop.metrics import Summary, evaluate, open_loop
-from jbeam.loop.rollouts import Trace, trace
+from jbeam.loop.rollouts import Run, trace
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,8 +27,8 @@ def judge(loop: Loop, plant: AbstractSampledPlant) -> Summary:
 
 
 @xla.jit
-def _open_and_closed(loop: Loop, plant: AbstractSampledPlant) -> tuple[Trace, Trace]:
-    return trace(loop, plant, controlled=False)[1], trace(loop, plant)[1]
+def _open_and_closed(loop: Loop, plant: AbstractSampledPlant) -> tuple[Run, Run]:
+    return trace(loop, plant, controlled=False), trace(loop, plant)
 
 
 def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
@@ -51,7 +51,8 @@ def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
     """Every signal of the run. `time` counts the samples, and `fine_time` the points between."""
     import xarray as xr
 
-    free, closed = jax.device_get(_open_and_closed(loop, plant))
+    free_run, run = _open_and_closed(loop, plant)
+    free, closed = jax.device_get((free_run.signals, run.signals))
     steps, substeps, points = closed.displacement.shape
     # Without an acceleration the output need not be a displacement.
     mechanical, units = closed.acceleration is not None, loop.units
@@ -81,6 +82,14 @@ def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
     }
     if mechanical:
         variables["acceleration"] = motion("acceleration", "Acceleration")
+    if loop.actuator.alters_command:
+        about = described("Delivered input", units.input)
+        variables["delivered_input"] = xr.Variable(
+            ("time", "actuator"), np.asarray(run.delivered), about
+        )
+    if loop.guard is not None:
+        about = described("Fault flags", "1")
+        variables["faults"] = xr.Variable("time", np.asarray(run.faults, np.int32), about)
     if closed.coefficients.size:
         variables["coefficients"] = xr.Variable(
             ("time", "coefficient"), closed.coefficients, described("Coefficients θ", "1")

@@ -211,7 +211,7 @@ def test_each_help_has_whole_sentences_and_an_example_that_parses(name):
 
 def test_a_bare_key_is_offered_every_table_that_has_it():
     err = command("show", "displacement", "--set", "delay=2").err
-    assert "Did you mean controller.delay or sensor.delay?" in err
+    assert "Did you mean actuator.delay or controller.delay or sensor.delay?" in err
 
 
 def test_show_gives_a_signals_size_the_plants_unit_and_marks_idle_keys():

@@ -60,8 +60,14 @@ def test_this_jax_compiles_a_run_as_a_kernel(in_kernels):
         {"sensor.noise": 1e-6, "sensor.delay": 2, "sensor.anti_alias_cutoff": 150.0},
         {"target.kind": "matched", "actuator.ramp": 0.1, "solver.precision": "float32"},
         {"controller": {"kind": "fxlms", "start": 0.1, "order": 4}},
+        {
+            "sensor": {"resolution": 1e-6, "drift": 1e-6},
+            "actuator": {"resolution": 0.01, "delay": 1, "slew_rate": 50.0, "hysteresis": 0.1},
+            "schedule": dict.fromkeys(("off", "frozen", "bad_readings", "resets"), (0.3, 0.4)),
+            "controller": {"forgetting": 0.99, "variable_forgetting": 0.01},
+        },
     ],
-    ids=["plain", "sensor", "matched", "fxlms"],
+    ids=["plain", "sensor", "matched", "fxlms", "hardware and guards"],
 )
 def test_a_run_and_its_gradient_hold_nothing_that_keeps_their_loops_out_of_a_kernel(values):
     loop = SMALL.set(values).build()
@@ -84,8 +90,8 @@ def test_every_known_operation_runs_in_a_kernel_in_float32_too(in_kernels):
         for actual, expected in zip(fast, jax.jit(examples.wholly_in_a_kernel)(rows), strict=True):
             np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=1e-5)
         np.testing.assert_allclose(jbeam.jit(examples.partly_in_kernels)(rows), np.exp(-rows), 1e-5)
-    if jax.__version__ in support.TESTED:
         traced = jax.make_jaxpr(examples.wholly_in_a_kernel)(rows)
+    if jax.__version__ in support.TESTED:
         assert kernels.operations_in(traced) - KNOWN_OPERATIONS == set()
         # Each of these is in only one of the tested versions.
         of_one_version = {"closed_call", "eval_jaxpr", "log2", "one_minus_square", "polynomial"}

@@ -7,7 +7,7 @@ import pytest
 
 from experiments.firmware import closed_loop, cortex_m4
 from tests.exporting.exports import SCENARIOS, exported, needs_cc, program, run
-from tests.small_beam import DT, START
+from tests.small_beam import DT, START, trace
 
 pytestmark = needs_cc
 PRECISIONS = ["float64", "float32"]
@@ -82,11 +82,13 @@ def test_an_overflow_starts_the_controller_afresh(precision, glitch):
     assert hit.peak[-200:].max() < 0.6 * run("resonant", precision, active=False).peak[-200:].max()
 
 
-@pytest.mark.parametrize(("case", "probe"), [("channels", "theta[1]"), ("fxlms", "weights[0][1]")])
+@pytest.mark.parametrize(
+    ("case", "probe"), [("channels", "estimator.theta[1]"), ("fxlms", "weights[0][1]")]
+)
 def test_adaptation_can_be_frozen_and_reset(case, probe):
     k = SAMPLES[:400]
     script = {"frozen": (k >= 100) & (k < 300), "reset": k == 200}
-    probing = program(case, flags="-O0", probe=f"state.{probe}")
+    probing = program(case, flags="-O0", probe=f"state.law.{probe}")
     outcome = closed_loop.run(probing, SCENARIOS[case].to_dict(), **script)
     coefficient, initial = outcome.probe, outcome.probe[0]
     assert set(coefficient[99:200]) == {coefficient[99]} != {initial}
@@ -98,7 +100,7 @@ def test_adaptation_can_be_frozen_and_reset(case, probe):
 @pytest.mark.parametrize("case", ["resonant", "matched"], ids=["remembering", "forgetting"])
 def test_an_hour_in_float32_keeps_the_covariance_and_the_attenuation(case):
     # U D U' is positive definite if each entry of D is positive; the probe takes them in turn.
-    single = program(case, "float32", "-O2", "state.diagonal[sample % 8]")
+    single = program(case, "float32", "-O2", "state.law.estimator.diagonal[sample % 8]")
     hour = SCENARIOS[case].to_dict() | {"duration": 3600.0}
     long = closed_loop.run(single, hour)
     assert not long.faults.any()
@@ -109,7 +111,7 @@ def test_an_hour_in_float32_keeps_the_covariance_and_the_attenuation(case):
 @pytest.mark.slow
 @pytest.mark.parametrize(("precision", "newtons"), [("float64", 1e-12), ("float32", 1e-7)])
 def test_a_reference_is_followed_as_in_the_simulator(precision, newtons):
-    expected = exported("static", precision)[0].to_xarray()["self_test_command"].values
+    expected = trace(SCENARIOS["static"].to_dict()).input
     reference = 1e-3 * np.sin(2 * np.pi * 5.0 * DT * SAMPLES[:400])
     commands = run("static", precision, reference=reference).commands
     np.testing.assert_allclose(commands, expected, rtol=0, atol=newtons)

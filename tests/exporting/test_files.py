@@ -138,9 +138,9 @@ class Squared(Cascade):
 
 
 @pytest.mark.parametrize("table", ["controller", "filter"])
-def test_a_block_in_python_is_refused_with_what_can_be_exported(table):
+def test_a_block_without_a_template_of_its_own_is_refused(table):
     block = Proportional() if table == "controller" else Squared(jnp.ones(()))
-    with pytest.raises(jbeam.InputError, match=f"{table} {type(block).__name__} .* rcac .* fxlms"):
+    with pytest.raises(jbeam.InputError, match=f"{type(block).__name__} has no C template"):
         jbeam.export(CALM.set({table: block}), "firmware")
     assert not Path("firmware").exists()
 

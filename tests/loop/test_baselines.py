@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 
 import jbeam
-from jbeam.loop.loop import sampled_plant
+from jbeam.loop.baselines import shapes_baseline
+from jbeam.loop.loop import sample_plant, sampled_plant
 from jbeam.loop.metrics import open_loop
+from jbeam.loop.rollouts import respond
 from jbeam.loop.status import Cause
 from tests.small_beam import CALM_VALUES, SMALL, evaluate
 
@@ -41,6 +43,38 @@ def test_a_baseline_serves_other_settings_and_rounding(made):
     values = {"controller.start": 0.2, "filter.gain": 400.0, "actuator.limit": 0.1, "seed": 3}
     loop = made[0].set(values | {"plant.length": np.nextafter(0.5, 0)})
     assert jbeam.evaluate(loop, made[1]).loss == pytest.approx(evaluate(loop).loss)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("judged", ["displacement", "measurement"])
+def test_the_blocks_say_truly_which_keys_shape_the_baseline(judged):
+    sensor = {"gain": 1.1, "noise": 1e-6, "bias": 1e-5, "drift": 1e-5, "resolution": 1e-6}
+    actuator = {"ramp": 0.1, "resolution": 1e-3, "slew_rate": 90.0, "hysteresis": 0.1, "lag": 1e-3}
+    scenario = SMALL.set(
+        {
+            "sensor": sensor | {"delay": 1, "anti_alias_cutoff": 150.0},
+            "actuator": actuator | {"delay": 1},
+            "reference": {"offset": 1e-5, "amplitude": 1e-4, "frequency": 3.0},
+            "guard.bridged": 2,
+            "schedule.resets": 0.2,
+            "metrics.signal": judged,
+        }
+    )
+
+    @jbeam.jit
+    def of_the_whole_loop(loop):
+        plant = sample_plant(loop)
+        return jax.tree.leaves((plant, respond(loop, plant, controlled=False)))
+
+    loop = scenario.build()
+    tables = {name: table for name, table in scenario.to_dict().items() if isinstance(table, dict)}
+    keys = [f"{name}.{key}" for name, table in tables.items() if name != "plant" for key in table]
+    before, shared = of_the_whole_loop(loop), jbeam.baseline(loop)
+    for key in (key for key in keys if loop.leaf(key) is not None):
+        moved = loop.set({key: 2 * loop.leaf(key)})
+        changes = not all(map(np.array_equal, before, of_the_whole_loop(moved)))
+        assert shapes_baseline(loop, key) == changes, key
+        assert (jbeam.evaluate(moved, shared).cause == Cause.STALE_BASELINE) == changes, key
 
 
 def test_a_baseline_of_another_duration_is_refused(made):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jbeam
+from jbeam.loop.loop import sustained_duration
 from tests.small_beam import (
     BEAM,
     CALM_VALUES,
@@ -137,3 +138,33 @@ def test_the_command_fades_in_over_the_ramp():
     run = trace({"controller": controller, "actuator": {"ramp": 10 * DT, "limit": None}})
     share = np.clip((np.arange(len(run.input)) - START + 1) / 10, 0, 1)
     assert_close(run.input, share[:, None] * 0.5 * run.error)
+
+
+class WrittenForARelease(jbeam.AbstractController):
+    """It has a field named `reset`, unpacks its signals, and computes in NumPy's precision."""
+
+    reset: float
+    gain: float
+    start: float = START * DT
+
+    def init(self, setup):
+        return jnp.zeros(1, complex)
+
+    def step(self, total, signals):
+        error, _, _, active = signals._replace(error=np.eye(1) @ signals.error)
+        total += jnp.where(active, self.reset * error, 0)
+        return total, self.gain * (error + total.real)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_controller_needs_to_know_nothing_of_stages(precision):
+    values = {"controller": WrittenForARelease(0.1, 0.01), "schedule.resets": 0.5}
+    run = trace(values | {"solver.precision": precision})
+    error = run.error[START:, 0]
+    assert run.input.dtype == precision
+    assert_close(run.input[START:, 0], 0.01 * (error + 0.1 * np.cumsum(error)), 1e-5)
+
+
+def test_a_schedule_keeps_the_scenarios_own_duration():
+    assert sustained_duration(SMALL.build()) == 40
+    assert sustained_duration(SMALL.set({"schedule.off": [0.2, 0.3]}).build()) == 1

@@ -1,45 +1,20 @@
-"""What the loop asks of a controller, and what it gives one."""
+"""What the loop asks of a controller."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jbeam.blocks.stages.base import Part, Setup, Signals, State
 
-class Setup(NamedTuple):
-    """What a controller may know before the run."""
+Choices = dict[str, list[object]]
+"""For each field, the values to try, as a scenario would give them."""
 
-    sample_time: float
-    inputs: int
-    outputs: int
-    tones: Float[Array, " tones"] | None
-    """The disturbance's frequencies in hertz, if it has any."""
-    pulse_response: Callable[[int], Float[Array, "samples outputs inputs"]]
-    """The first samples of z after a unit pulse in each input, for model-based controllers."""
-    disturbances: int = 0
-    """For RCAC's target model: 1 if the regressor holds the disturbance too."""
-
-    @property
-    def width(self) -> int:
-        """The signals of one sample in RCAC's regressor."""
-        return self.inputs + self.outputs + self.disturbances
-
-
-class Signals(NamedTuple):
-    """What a controller sees at sample k."""
-
-    error: Float[Array, " outputs"]
-    """z_k, the filtered error."""
-    applied: Float[Array, " inputs"]
-    """u_(k−1), after saturation."""
-    disturbance: Float[Array, ""]
-    """d(t_k), for feedforward controllers."""
-    active: Bool[Array, ""]
-    """False before `start`, while the loop ignores the command."""
+# This keeps the logarithm of a gain of zero finite.
+_TINY_GAIN = 1e-150
 
 
 class LinearForm(NamedTuple):
@@ -51,10 +26,12 @@ class LinearForm(NamedTuple):
     d: Float[Array, "inputs outputs"]
 
 
-class AbstractController(eqx.Module):
+class AbstractController(Part, Generic[State]):
     """Subclass this for a controller of your own. Its command acts from `start` seconds on.
 
-    Only `init` and `step` are needed. The other methods tell the tuner and the analyses more.
+    Only `init` and `step` are needed. With a `c_template` and `declare`, it can be exported too.
+    If it learns, give it a method `reset(state)` that returns the state with nothing learnt.
+    The other methods tell the tuner and the analyses more.
 
     Example:
         >>> import jbeam
@@ -72,8 +49,6 @@ class AbstractController(eqx.Module):
     """
 
     start: eqx.AbstractVar[Float[Array, ""]]
-    c_template: ClassVar[str | None] = None
-    """The C template that `export` fills with the prepared block's fields, if there is one."""
     is_feedforward: ClassVar[bool] = False
     """Whether the command comes from the disturbance, and z only adapts it."""
 
@@ -82,42 +57,73 @@ class AbstractController(eqx.Module):
         """Whether a rig must measure the disturbance for it."""
         return self.is_feedforward
 
-    def prepared(self, setup: Setup) -> "AbstractController":
-        """The controller that runs: this one, with any coefficients worked out once."""
+    def prepared(self, setup: Setup) -> "AbstractController[State]":
+        """Work out any coefficients once, before the run.
+
+        Args:
+            setup: As for `init`.
+
+        Returns:
+            The controller that runs. By default it is this one.
+        """
         return self
 
     @abc.abstractmethod
-    def init(self, setup: Setup) -> Any:
-        """The state at t = 0.
+    def init(self, setup: Setup) -> State:
+        """Make the state at t = 0.
 
         Args:
             setup: The `sample_time` in seconds, the numbers of `inputs` and `outputs`, the
                 disturbance's `tones` in hertz, and `pulse_response(samples)` from u to z.
+
+        Returns:
+            Arrays, in any tuples or dictionaries.
         """
 
     @abc.abstractmethod
-    def step(self, state: Any, signals: Signals) -> tuple[Any, Float[Array, " inputs"]]:
-        """The next state, and the command before saturation, in the plant's input unit.
+    def step(self, state: State, signals: Signals) -> tuple[State, Float[Array, " inputs"]]:
+        """Compute the command of one sample.
 
         Args:
             state: From `init` or from the step before.
-            signals: The filtered `error` z_k, the `applied` input u_(k−1), the `disturbance`
-                d(t_k), and whether the controller is `active`.
+            signals: The filtered `error` z_k, the `applied` command u_(k−1), the `disturbance`
+                d(t_k), and whether the controller is `active` and `adapting`.
+
+        Returns:
+            The next state, and the command before saturation, in the plant's input unit.
         """
 
-    def coefficients(self, state: Any) -> Float[Array, " coefficients"]:
-        """The adapted coefficients, for traces."""
+    def coefficients(self, state: State) -> Float[Array, " coefficients"]:
+        """Show the adaptation in the traces.
+
+        Args:
+            state: Of any sample.
+
+        Returns:
+            The adapted coefficients. By default there are none.
+        """
         return jnp.zeros(0)
 
-    def lost_precision(self, state: Any) -> Bool[Array, ""]:
-        """Whether rounding may have changed the run that ended in `state`."""
+    def lost_precision(self, state: State) -> Bool[Array, ""]:
+        """Tell whether a run is `imprecise`.
+
+        Args:
+            state: At the end of the run.
+
+        Returns:
+            Whether rounding may have changed the run.
+        """
         return jnp.asarray(False)
 
-    def frozen_form(self, state: Any) -> LinearForm | None:
-        """The linear controller that is left if adaptation stops in `state`, if that is known.
+    def frozen_form(self, state: State) -> LinearForm | None:
+        """Describe the linear controller that is left if adaptation stops.
 
-        The input of a feedforward controller's form is the disturbance. Any other that
-        `reads_disturbance` takes it as a last input, after z.
+        Args:
+            state: In which it stops.
+
+        Returns:
+            Its matrices, or None if they are not known. The input of a feedforward controller's
+            form is the disturbance. Any other that `reads_disturbance` takes it last, after z.
         """
         return None
 
@@ -130,17 +136,38 @@ class AbstractController(eqx.Module):
         return None
 
     def wanted_gain(self, tones: Array, aims: Array, sample_time: float) -> Float[Array, ""]:
-        """The gain from u to z that suits it at `tones`, which gives the tuner its scales.
+        """Give the tuner its scales.
 
-        `aims` holds, for each tone, all the tones of its disturbance.
+        Args:
+            tones: The frequencies in hertz of all disturbances that one setting must serve.
+            aims: For each of those, all the tones of its disturbance.
+            sample_time: In seconds.
+
+        Returns:
+            The gain from u to z that suits the controller at those frequencies.
         """
         return jnp.ones(())
 
-    def discrete_choices(self, gain: np.ndarray) -> dict[str, list[Any]]:
-        """Values to try for fields that have no range, from the plant's gain at the first tone."""
+    def discrete_choices(self, gain: Complex[np.ndarray, "outputs inputs"]) -> Choices:
+        """Offer the tuner values for fields that have no range.
+
+        Args:
+            gain: The plant's, at the first tone.
+
+        Returns:
+            The values to try, by the field's name.
+        """
         return {}
 
 
 def typical_gain(gain: Complex[Array, "tones ..."]) -> Float[Array, ""]:
-    """The geometric mean over the tones of the largest gain."""
-    return jnp.exp(jnp.log(jnp.abs(gain).reshape(len(gain), -1).max(axis=1) + 1e-150).mean())
+    """Reduce a frequency response to one size.
+
+    Args:
+        gain: At each tone, for any channels.
+
+    Returns:
+        The geometric mean over the tones of the largest gain.
+    """
+    largest = jnp.abs(gain).reshape(len(gain), -1).max(axis=1)
+    return jnp.exp(jnp.log(largest + _TINY_GAIN).mean())

@@ -5,24 +5,33 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jbeam.blocks.controllers.base import AbstractController, LinearForm, Setup, Signals
+from jbeam.blocks.controllers.base import AbstractController, LinearForm
 from jbeam.blocks.history import push
+from jbeam.blocks.stages.base import Setup, Signals
+from jbeam.blocks.stages.listing import Listing, in_unit, significant_taps
 
 
 class FxLMSState(NamedTuple):
+    """The histories, the newest sample first, and the adapted weights."""
+
     disturbance: Float[Array, " taps"]
     filtered: Float[Array, "order outputs inputs"]
+    """The disturbance through the model of the path."""
     weights: Float[Array, "order inputs"]
 
 
-class FxLMS(AbstractController):
+class FxLMS(AbstractController[FxLMSState]):
     """Normalised feedforward FxLMS.
 
     Unlike RCAC, it measures the disturbance and knows the first `model_taps` samples of the
     pulse response from u to z: that of its `model`, or else the true one.
     """
+
+    c_template: ClassVar[str] = "fxlms.c.j2"
+    is_feedforward: ClassVar[bool] = True
 
     start: Float[Array, ""]
     order: int = eqx.field(static=True)
@@ -32,8 +41,6 @@ class FxLMS(AbstractController):
     model: Float[Array, "taps ..."] | None = None
     path: Float[Array, "taps outputs inputs"] | None = None
     """From u to z, once prepared."""
-    c_template: ClassVar[str] = "fxlms"
-    is_feedforward: ClassVar[bool] = True
 
     def prepared(self, setup: Setup) -> "FxLMS":
         return dataclasses.replace(self, model=None, path=setup.pulse_response(self.model_taps))
@@ -45,26 +52,51 @@ class FxLMS(AbstractController):
             weights=jnp.zeros((self.order, setup.inputs)),
         )
 
+    def reset(self, state: FxLMSState) -> FxLMSState:
+        return state._replace(weights=jnp.zeros_like(state.weights))
+
     def step(self, state: FxLMSState, signals: Signals) -> tuple[FxLMSState, Array]:
         assert self.path is not None
         disturbance = push(state.disturbance, signals.disturbance)
+        command = disturbance[: self.order] @ state.weights
+
         newest = jnp.tensordot(disturbance[: self.model_taps], self.path, 1)
         filtered = push(state.filtered, newest)
         power = jnp.vdot(filtered, filtered)
-        gradient = jnp.einsum("loi,o->li", filtered, signals.error) / jnp.where(power > 0, power, 1)
-        adapted = state.weights - self.step_size * (gradient + self.leakage * state.weights)
-        weights = jnp.where(signals.active, adapted, state.weights)
-        command = disturbance[: self.order] @ state.weights
+        gradient = jnp.einsum("loi,o->li", filtered, signals.error)
+        normalised = gradient / jnp.where(power > 0, power, 1)
+        adapted = state.weights - self.step_size * (normalised + self.leakage * state.weights)
+        weights = jnp.where(signals.adapting, adapted, state.weights)
         return FxLMSState(disturbance, filtered, weights), command
 
     def coefficients(self, state: FxLMSState) -> Array:
         return state.weights.ravel()
 
     def frozen_form(self, state: FxLMSState) -> LinearForm:
+        """Its states are the past samples of the disturbance."""
         lags = self.order - 1
         return LinearForm(
-            jnp.eye(lags, k=-1), jnp.eye(lags, 1), state.weights[1:].T, state.weights[:1].T
+            a=jnp.eye(lags, k=-1), b=jnp.eye(lags, 1), c=state.weights[1:].T, d=state.weights[:1].T
         )
 
     def design_model(self) -> Array | None:
         return self.model
+
+    def declare(self, c: Listing) -> None:
+        path = significant_taps(np.moveaxis(np.asarray(self.path), 0, -1), c.precision)
+        outputs, inputs, taps = path.shape
+        c.size("ORDER", self.order, "weights of each actuator")
+        c.size("TAPS", taps, "samples in the model of the path")
+        span = c.size("SPAN", max(taps, self.order), "samples of the disturbance that it keeps")
+        c.size("RING", 2 * span, "a ring of those, kept twice so that it reads as one run")
+        about = "The step size, relative to the filtered disturbance's power"
+        c.constant("STEP_SIZE", self.step_size, about)
+        about = "The pull of the weights to zero, relative to the step size"
+        c.constant("LEAKAGE", self.leakage, about)
+        c.constant("PATH", path, "The pulse response from u to z", "SENSORS", "ACTUATORS", "TAPS")
+        c.state("weights", "the adapted weights", "ACTUATORS", "ORDER")
+        c.state("ring", f"the past disturbance{in_unit(c.destination.disturbance_unit)}", "RING")
+        c.state("filtered", "the disturbance through the path", "SENSORS", "ACTUATORS", "ORDER")
+        c.state("newest", "where the ring starts", whole=True)
+        weights = inputs * self.order
+        c.cost(multiply_adds=path.size + (2 * outputs + 4) * weights, divisions=weights)

@@ -1,50 +1,53 @@
-"""Retrospective cost adaptive control."""
+"""Retrospective cost adaptive control. docs/method.md has its equations."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jbeam.blocks.controllers import least_squares
-from jbeam.blocks.controllers.base import AbstractController, LinearForm, Setup, Signals
-from jbeam.blocks.controllers.least_squares import Estimate, Observation, Reading, Row
-from jbeam.blocks.controllers.targets import Past
-
-# Variable-rate forgetting compares the mean of |z|² over these two spans, in samples.
-RECENT_SAMPLES, USUAL_SAMPLES = 16, 256
-SURPRISE_RATIO = 2.0  # of those means, above which it forgets faster
-LEAST_KEPT = 0.01  # share of the prior that it may leave, which bounds P by p0 / LEAST_KEPT
-
-
-class Memory(NamedTuple):
-    """What forgetting keeps track of."""
-
-    kept: Float[Array, " coefficients"]
-    """The share of each coefficient's prior, since its last turn."""
-    recent_power: Float[Array, ""]
-    usual_power: Float[Array, ""]
+from jbeam.blocks.controllers.base import AbstractController, Choices, LinearForm
+from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
+from jbeam.blocks.estimators.base import AbstractEstimator, Observation, Reading, Row
+from jbeam.blocks.estimators.covariance import CovarianceEstimator, CovarianceState
+from jbeam.blocks.estimators.factored import FactoredEstimator, FactoredState
+from jbeam.blocks.estimators.forgetting import Forgetting, ForgettingState
+from jbeam.blocks.stages.base import Setup, Signals
+from jbeam.blocks.stages.listing import LANES, Listing
 
 
 class RCACState(NamedTuple):
+    """The histories, and the state of each of RCAC's parts."""
+
     history: Float[Array, " history"]
-    """(u_(k−1), z_(k−1), u_(k−2), z_(k−2), ...) once the applied input has been put in front."""
+    """(z_(k−1), u_(k−2), z_(k−2), ...). The step puts u_(k−1) in front, once it is limited."""
     age: Int[Array, ""]
-    """Samples since `start`."""
-    target: Any
-    estimate: Estimate
+    """The active samples so far."""
+    target: PyTree[Array]
+    estimate: CovarianceState | FactoredState
     """Of how far θ has moved from its initial value."""
-    memory: Memory | None
+    forgetting: ForgettingState | None
 
 
-class RCAC(AbstractController):
+class _Readings(NamedTuple):
+    """The estimate along the rows of one sample."""
+
+    sensors: list[Reading]
+    actuators: list[Reading]
+    prior: list[Reading]
+    """One for forgetting, or none without it."""
+
+
+class RCAC(AbstractController[RCACState]):
     """u_k = φ_k θ_k, with θ_k the least-squares minimiser of the retrospective cost.
 
     The step keeps u and z interleaved, so that every regressor, delayed or not, is one slice
-    of one vector. `coefficients` gives θ in the paper's order.
+    of one vector. `coefficients` gives θ in the paper's order. The fields are the scenario's keys.
     """
+
+    c_template: ClassVar[str] = "rcac.c.j2"
 
     start: Float[Array, ""]
     order: int = eqx.field(static=True)
@@ -52,8 +55,8 @@ class RCAC(AbstractController):
     outputs: int = eqx.field(static=True)
     initial_covariance: Float[Array, ""]
     control_weight: Float[Array, "*inputs"]
-    target: Any
-    """An `AbstractTargetDesign`, and once prepared an `AbstractTarget`."""
+    target: AbstractTargetDesign
+    """Once prepared, it is an `AbstractTarget`."""
     error_weight: Float[Array, " outputs"] | None = None
     initial_coefficients: Float[Array, " coefficients"] | None = None
     """In the paper's order."""
@@ -63,7 +66,8 @@ class RCAC(AbstractController):
     feedforward: Float[Array, ""] | None = None
     """The factor with which the disturbance joins u and z in the regressor, if it does."""
     model: Float[Array, "samples ..."] | None = None
-    c_template: ClassVar[str] = "rcac"
+    factored: bool = eqx.field(static=True, default=False)
+    """Whether the estimator keeps the covariance's factors. `prepared` decides that."""
 
     @property
     def reads_disturbance(self) -> bool:
@@ -71,12 +75,8 @@ class RCAC(AbstractController):
 
     @property
     def width(self) -> int:
+        """The signals of one sample: u, z and any disturbance."""
         return self.inputs + self.outputs + self.reads_disturbance
-
-    @property
-    def _groups(self) -> list[int]:
-        """Where z, and any disturbance, begin among the signals of a sample."""
-        return [self.inputs, self.inputs + self.outputs][: 1 + self.reads_disturbance]
 
     @property
     def size(self) -> int:
@@ -85,123 +85,156 @@ class RCAC(AbstractController):
 
     @property
     def forgets(self) -> bool:
+        """Whether the past cost is ever discounted."""
         return self.forgetting is not None or self.variable_forgetting is not None
 
-    def prepared(self, setup: Setup) -> "RCAC":
-        return dataclasses.replace(self, target=self.target.prepared(setup), model=None)
+    @property
+    def weighs_commands(self) -> bool:
+        """Whether the cost holds R_u. Only the C can leave it out, because JAX traces its value."""
+        return bool(np.any(self.control_weight))
 
-    def initial_theta(self) -> Float[Array, " coefficients"]:
-        """θ at `start`, in the step's order: by actuator, then by lag, then by signal."""
-        if self.initial_coefficients is None:
-            return jnp.zeros(self.size, self.initial_covariance.dtype)
-        ends = [self.order * self.inputs * first for first in self._groups]
-        parts = jnp.split(self.initial_coefficients, ends)
-        by_lag = jnp.hstack([part.reshape(self.order, -1, self.inputs) for part in parts])
-        return by_lag.transpose(2, 0, 1).ravel()
+    @property
+    def _estimator(self) -> AbstractEstimator:
+        algorithm = FactoredEstimator if self.factored else CovarianceEstimator
+        return algorithm(self.size, self.initial_covariance, self.forgets)
 
-    def init(self, setup: Setup) -> RCACState:
-        # As if each coefficient had had its turn once before `start`.
-        kept = self._steady_forgetting() ** np.arange(self.size - 1.0, -1, -1)
-        return RCACState(
-            history=jnp.zeros((self.order + self.target.extra_lags + 1) * self.width - self.inputs),
-            age=jnp.zeros((), int),
-            target=self.target.init(
-                setup._replace(disturbances=int(self.reads_disturbance)), self.order
-            ),
-            estimate=least_squares.initial(self.size, self.initial_covariance),
-            memory=Memory(kept, jnp.zeros(()), jnp.zeros(())) if self.forgets else None,
+    @property
+    def _forgetting(self) -> Forgetting:
+        steady = self.forgetting
+        if steady is None:
+            steady = jnp.ones_like(self.initial_covariance)
+        return Forgetting(
+            self.size, self.initial_covariance, steady, self.variable_forgetting, self.leakage
         )
 
+    @property
+    def _target(self) -> AbstractTarget:
+        return cast(AbstractTarget, self.target)
+
+    @property
+    def _signal_starts(self) -> list[int]:
+        """Where z, and any disturbance, begin among the signals of a sample."""
+        if self.reads_disturbance:
+            return [self.inputs, self.inputs + self.outputs]
+        return [self.inputs]
+
+    def prepared(self, setup: Setup) -> "RCAC":
+        target = self.target.prepared(setup)
+        return dataclasses.replace(self, target=target, model=None, factored=setup.coarse_rounding)
+
+    def init(self, setup: Setup) -> RCACState:
+        remembered = self.order + self._target.extra_lags + 1
+        setup = setup._replace(disturbances=int(self.reads_disturbance))
+        return RCACState(
+            history=jnp.zeros(remembered * self.width - self.inputs),
+            age=jnp.zeros((), int),
+            target=self._target.init(setup, self.order),
+            estimate=self._estimator.init(),
+            forgetting=self._forgetting.init() if self.forgets else None,
+        )
+
+    def reset(self, state: RCACState) -> RCACState:
+        forgetting = state.forgetting and self._forgetting.reset(state.forgetting)
+        return state._replace(estimate=self._estimator.init(), forgetting=forgetting)
+
     def step(self, state: RCACState, signals: Signals) -> tuple[RCACState, Array]:
-        inputs, width = self.inputs, self.width
-        regressor = jnp.concatenate([signals.applied, state.history[: self.order * width - inputs]])
-        target, filtered = self.target.step(state.target, Past(regressor, state.history, state.age))
-        memory, forgetting = self._forgetting(state.memory, signals.error)
-        rows = [
-            *map(Row, filtered.rows),
-            *(Row(regressor, i * len(regressor)) for i in range(inputs)),
-        ]
-        if memory is not None:
-            rows.append(Row(jnp.ones(1, regressor.dtype), state.age % self.size))
-        readings = least_squares.read(state.estimate, rows, signals.active)
-        sensed, driven = readings[: self.outputs], readings[self.outputs : self.outputs + inputs]
-        weights: Any = [1.0] * self.outputs if self.error_weight is None else self.error_weight
-        efforts = jnp.broadcast_to(self.control_weight, (inputs,))
-        observations = [
-            *map(self._observed, sensed, signals.error - filtered.input, weights),
-            *map(self._observed, driven, [0.0] * inputs, efforts),
-        ]
-        command = jnp.stack([x.offset + x.reading.value for x in observations[self.outputs :]])
-        if memory is not None:
-            kept = memory.kept * forgetting
-            observations.append(self._restored_prior(readings[-1], kept))
-            kept = jnp.where(jnp.arange(self.size) == rows[-1].first, 1, kept)
-            memory = memory._replace(kept=jnp.where(signals.active, kept, memory.kept))
-        estimate = least_squares.update(state.estimate, observations, signals.active, forgetting)
+        older = state.history[: self.order * self.width - self.inputs]
+        regressor = jnp.concatenate([signals.applied, older])
+        past = Past(regressor, state.history, state.age)
+        target, filtered = self._target.step(state.target, past)
+
+        readings = self._read(state, signals, regressor, filtered)
+        errors = self._error_terms(readings.sensors, signals.error - filtered.input)
+        efforts = self._effort_terms(readings.actuators)
+        observations = [*errors, *efforts]
+        # What each effort term weighs is the command itself, φ θ.
+        command = jnp.stack([term.offset + term.reading.value for term in efforts])
+
+        forgetting, factor = state.forgetting, None
+        if forgetting is not None:
+            forgetting, factor = self._forgetting.factor(forgetting, signals.error)
+            (turn,) = readings.prior
+            forgetting, prior = self._forgetting.restore(forgetting, turn, factor, signals.adapting)
+            observations.append(prior)
+
+        return RCACState(
+            history=self._remembered(state.history, signals),
+            age=state.age + signals.active.astype(state.age.dtype),
+            target=target,
+            estimate=self._estimator.update(state.estimate, observations, signals.adapting, factor),
+            forgetting=forgetting,
+        ), command
+
+    def _read(
+        self, state: RCACState, signals: Signals, regressor: Array, filtered: Filtered
+    ) -> _Readings:
+        """Read the estimate along all rows at once, which is faster than in several calls."""
+        rows = [Row(row) for row in filtered.rows]
+        # Each actuator has its own stretch of θ.
+        rows += [Row(regressor, first=i * len(regressor)) for i in range(self.inputs)]
+        if state.forgetting is not None:
+            rows.append(self._forgetting.row(state.forgetting))
+        # A frozen controller makes no update, but its command still needs its derivative.
+        readings = self._estimator.read(state.estimate, rows, needed=signals.active)
+        signals_end = self.outputs + self.inputs
+        return _Readings(
+            readings[: self.outputs], readings[self.outputs : signals_end], readings[signals_end:]
+        )
+
+    def _error_terms(self, readings: list[Reading], offsets: Array) -> list[Observation]:
+        """For each sensor, the error that θ would have given: z − G_f u + G_f φ θ."""
+        weights = [1.0] * self.outputs if self.error_weight is None else self.error_weight
+        return list(map(self._term, readings, offsets, weights))
+
+    def _effort_terms(self, readings: list[Reading]) -> list[Observation]:
+        """For each actuator, the size of its command."""
+        weights = jnp.broadcast_to(self.control_weight, (self.inputs,))
+        return list(map(self._term, readings, [0.0] * self.inputs, weights))
+
+    def _term(self, reading: Reading, offset: Array | float, weight: Array | float) -> Observation:
+        """The estimator holds only θ's change, so the initial θ becomes part of the offset."""
+        if self.initial_coefficients is not None:
+            offset = offset + reading.row.times(self._initial_theta())
+        return Observation(reading, offset, weight)
+
+    def _remembered(self, history: Array, signals: Signals) -> Float[Array, " history"]:
+        """The history, one sample on."""
         newest = [signals.error]
         if self.feedforward is not None:
             newest.append(self.feedforward * signals.disturbance[None])
-        return RCACState(
-            history=jnp.concatenate([*newest, signals.applied, state.history[:-width]]),
-            age=state.age + signals.active.astype(state.age.dtype),
-            target=target,
-            estimate=estimate,
-            memory=memory,
-        ), command
+        return jnp.concatenate([*newest, signals.applied, history[: -self.width]])
 
-    def _observed(self, reading: Reading, offset: Any, weight: Any) -> Observation:
-        if self.initial_coefficients is not None:
-            offset += reading.row.times(self.initial_theta())
-        return Observation(reading, offset, weight)
-
-    def _steady_forgetting(self) -> Array:
-        return (
-            jnp.ones_like(self.initial_covariance) if self.forgetting is None else self.forgetting
-        )
-
-    def _forgetting(self, memory: Memory | None, error: Array) -> tuple[Memory | None, Any]:
-        """This sample's λ. With variable-rate forgetting, it drops while z is unusually large."""
-        if memory is None or self.variable_forgetting is None:
-            return memory, self.forgetting
-        power, steady = (error**2).sum(), self._steady_forgetting()
-        recent = memory.recent_power + (power - memory.recent_power) / RECENT_SAMPLES
-        usual = memory.usual_power + (power - memory.usual_power) / USUAL_SAMPLES
-        surprise = jnp.maximum(recent / jnp.where(usual > 0, usual, 1) - SURPRISE_RATIO, 0)
-        least = jnp.minimum(steady, LEAST_KEPT ** (1 / self.size))
-        forgetting = jnp.maximum(steady - self.variable_forgetting * surprise, least)
-        return Memory(memory.kept, recent, usual), forgetting
-
-    def _restored_prior(self, turn: Reading, kept: Array) -> Observation:
-        """Give the coefficient whose turn it is the part of its prior that it has lost.
-
-        Forgetting would otherwise let P grow without bound in the directions that a tone does
-        not excite. The restored part is centred on the initial θ; with less `leakage`, nearer to
-        the present θ, so that it holds θ still and does not pull it back.
-        """
-        centre = 0.0 if self.leakage is None else (1 - self.leakage) * turn.value
-        return Observation(turn, -centre, (1 - turn.row.times(kept)) / self.initial_covariance)
+    def _initial_theta(self) -> Float[Array, " coefficients"]:
+        """θ at `start`, in the step's order: by actuator, then by lag, then by signal."""
+        if self.initial_coefficients is None:
+            return jnp.zeros(self.size, self.initial_covariance.dtype)
+        starts = [self.order * self.inputs * first for first in self._signal_starts]
+        by_signal = jnp.split(self.initial_coefficients, starts)
+        by_lag = jnp.hstack([part.reshape(self.order, -1, self.inputs) for part in by_signal])
+        return by_lag.transpose(2, 0, 1).ravel()
 
     def _theta(self, state: RCACState) -> Float[Array, "inputs order width"]:
-        theta = self.initial_theta() + least_squares.coefficients(state.estimate)
-        return theta.reshape(self.inputs, self.order, -1)
+        theta = self._initial_theta() + self._estimator.coefficients(state.estimate)
+        return theta.reshape(self.inputs, self.order, self.width)
 
     def coefficients(self, state: RCACState) -> Array:
         by_lag = self._theta(state).transpose(1, 2, 0)
-        return jnp.concatenate([part.ravel() for part in jnp.split(by_lag, self._groups, axis=1)])
+        by_signal = jnp.split(by_lag, self._signal_starts, axis=1)
+        return jnp.concatenate([part.ravel() for part in by_signal])
 
     def lost_precision(self, state: RCACState) -> Bool[Array, ""]:
-        return least_squares.lost_precision(state.estimate)
+        return self._estimator.lost_precision(state.estimate)
 
     def frozen_form(self, state: RCACState) -> LinearForm:
         """The observer form, with `order` states for each actuator."""
-        inputs, states = self.inputs, self.order * self.inputs
-        by_lag = self._theta(state).swapaxes(0, 1)
-        on_input, b = jnp.split(by_lag.reshape(states, -1), [inputs], axis=1)
+        states = self.order * self.inputs
+        by_lag = self._theta(state).swapaxes(0, 1).reshape(states, self.width)
+        on_commands, b = jnp.split(by_lag, [self.inputs], axis=1)
         if self.feedforward is not None:
             b = b.at[:, -1].multiply(self.feedforward)
-        c = jnp.eye(inputs, states)
-        a = jnp.eye(states, k=inputs) + on_input @ c
-        return LinearForm(a, b, c, jnp.zeros((inputs, b.shape[1])))
+        c = jnp.eye(self.inputs, states)
+        a = jnp.eye(states, k=self.inputs) + on_commands @ c
+        return LinearForm(a, b, c, jnp.zeros((self.inputs, b.shape[1])))
 
     def design_model(self) -> Array | None:
         return self.model
@@ -212,5 +245,39 @@ class RCAC(AbstractController):
     def wanted_gain(self, tones: Array, aims: Array, sample_time: float) -> Array:
         return self.target.wanted_gain(tones, aims, sample_time)
 
-    def discrete_choices(self, gain: np.ndarray) -> dict[str, list[Any]]:
+    def discrete_choices(self, gain: np.ndarray) -> Choices:
         return self.target.discrete_choices(gain)
+
+    def declare(self, c: Listing) -> None:
+        self._declare_sizes(c)
+        error_weight = 1.0 if self.error_weight is None else self.error_weight
+        c.constant("ERROR_WEIGHT", error_weight, "The weight of each z^2 in the cost", "SENSORS")
+        if self.weighs_commands:
+            about = "R_u, the weight of each u^2 in the cost"
+            c.constant("CONTROL_WEIGHT", self.control_weight, about, "ACTUATORS")
+        if self.initial_coefficients is not None:
+            about = "Theta at first, and after a reset"
+            c.constant("INITIAL_THETA", self._initial_theta(), about, "COEFFICIENTS")
+        if self.feedforward is not None:
+            c.constant("FEEDFORWARD", self.feedforward, "The disturbance's factor in the regressor")
+        c.state("history", "u and z of past samples, the newest first", "HISTORY")
+        c.cost(multiply_adds=self.size + self.reads_disturbance)
+        c.part("estimator", self._estimator)
+        c.part("target", self._target)
+        if self.forgets:
+            c.part("forgetting", self._forgetting)
+
+    def _declare_sizes(self, c: Listing) -> None:
+        """The sizes that the parts' templates use too."""
+        also = ", then the disturbance" if self.reads_disturbance else ""
+        remembered = self.order + self._target.lags_read
+        # The covariance's loop takes two halves at once, and each must be whole lanes.
+        padded = self.size + -self.size % (2 * LANES)
+        rows = self.outputs + (self.inputs if self.weighs_commands else 0)
+        c.size("WIDTH", self.width, f"signals of one sample: the commands u, the errors z{also}")
+        c.size("REGRESSOR", self.order * self.width, f"signals in the law: {self.order} samples")
+        c.size("HISTORY", remembered * self.width, "signals that are remembered")
+        c.size("COEFFICIENTS", self.size, "length of theta: by actuator, by lag, then by signal")
+        c.size("PADDED", padded, "the same, filled with zeros to whole vectors")
+        c.size("ROWS", rows, "terms that a sample's signals add to the cost")
+        c.size("SQUARES", rows + self.forgets, "the same, with any that forgetting adds")

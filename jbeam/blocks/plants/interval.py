@@ -23,7 +23,7 @@ from jbeam.blocks.plants.base import (
     time_derivative,
 )
 from jbeam.blocks.plants.runge_kutta import step_amplifies, tsit5_step
-from jbeam.blocks.plants.transition import Chain, Drive, DrivenState, PlantState
+from jbeam.blocks.plants.transition import Drive, DrivenState, PlantState, Sensing
 
 # A solver step h moves a pole λ by less than this times |λ h|⁵, as a share of the pole's size.
 _POLE_ERROR = 2.5e-4
@@ -259,13 +259,13 @@ class SolvedPlant(AbstractSampledPlant[SolvedState, DrivenState]):
 
 
 def sample_by_solver(
-    plant: AbstractPlant, chain: Chain, drive: Drive, sample_time: float, steps: int
+    plant: AbstractPlant, sensing: Sensing, drive: Drive, sample_time: float, steps: int
 ) -> SolvedPlant:
     """Sample a plant that may be nonlinear.
 
     Args:
         plant: A plant in continuous time.
-        chain: What stands between the plant and the sampler.
+        sensing: What stands between the plant and the sampler.
         drive: The actuators' inputs and the disturbance over an interval.
         sample_time: In seconds.
         steps: The least number of solver steps a sample. It is rounded up to a multiple of
@@ -279,14 +279,14 @@ def sample_by_solver(
     leaves, structure = jax.tree.flatten(rest)
     own_solver = None
     if plant.own_solver is not None:
-        own_solver = plant.own_solver(chain, drive, sample_time / steps_a_substep)
+        own_solver = plant.own_solver(sensing, drive, sample_time / steps_a_substep)
     return SolvedPlant(
         plant_arrays=arrays,
         plant_rest=StaticLeaves(tuple(leaves), structure),
         own_solver=own_solver,
         drive=drive,
-        analogue_filter=chain.analogue_filter,
-        derivative=chain.derivative,
+        analogue_filter=sensing.analogue_filter,
+        derivative=sensing.derivative,
         step_size=sample_time / SUBSTEPS / steps_a_substep,
         steps=steps_a_substep,
         inputs=plant.inputs,

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractPlant
+from jbeam.blocks.plants.lag import lagged_linear
 from jbeam.blocks.plants.linear import LinearPlant, Readout
 from jbeam.blocks.plants.transition import (
-    Chain,
     Drive,
     DrivenState,
     PlantState,
+    Sensing,
     Transition,
     solve_transitions,
 )
@@ -75,11 +76,18 @@ class SpringPlant(AbstractPlant):
             b=linear.b[actuators_and_disturbance],
         )
 
-    def own_solver(self, chain: Chain, drive: Drive, sample_time: float) -> "ExponentialHeun":
+    def with_lag(self, lag: Float[Array, ""], sample_time: float) -> "SpringPlant":
+        """Put amplifiers before the actuators, as `behind_lag` does, but not before the spring."""
+        linear = lagged_linear(self.linear, lag, sample_time, amplifiers=self.inputs)
+        return SpringPlant(
+            linear, jnp.pad(self.stretch, ((0, self.inputs), (0, 0))), self.stiffness
+        )
+
+    def own_solver(self, sensing: Sensing, drive: Drive, sample_time: float) -> "ExponentialHeun":
         """Make a solver that treats the linear part exactly.
 
         Args:
-            chain: What stands between the plant and the sampler.
+            sensing: What stands between the plant and the sampler.
             drive: The actuators' inputs and the disturbance over an interval.
             sample_time: The seconds that `SUBSTEPS` steps of the solver cover.
 
@@ -96,7 +104,7 @@ class SpringPlant(AbstractPlant):
         read_force = jnp.eye(len(generator))[_FORCE_INDEX]
         mixing = jnp.insert(mixing, self.inputs, read_force, axis=0)
 
-        transitions = solve_transitions(self.linear, chain, Drive(generator, mixing), sample_time)
+        transitions = solve_transitions(self.linear, sensing, Drive(generator, mixing), sample_time)
         return ExponentialHeun(self, transitions.substep)
 
     def _with_force(self, x: Array, u: Array) -> Float[Array, " inputs+1"]:

@@ -23,7 +23,7 @@ from jbeam.blocks.plants.linear import LinearPlant, Readout, blockwise
 _FEW = 8
 
 
-class Chain(NamedTuple):
+class Sensing(NamedTuple):
     """What stands between the plant and the sampler.
 
     Attributes:
@@ -189,7 +189,7 @@ class _AugmentedBlock(NamedTuple):
 
 
 def solve_transitions(
-    plant: LinearPlant, chain: Chain, drive: Drive, sample_time: float
+    plant: LinearPlant, sensing: Sensing, drive: Drive, sample_time: float
 ) -> Transitions:
     """Solve a continuous linear plant over one interval, for every state and input at once.
 
@@ -198,7 +198,7 @@ def solve_transitions(
 
     Args:
         plant: The plant, which must not be discrete.
-        chain: What stands between the plant and the sampler.
+        sensing: What stands between the plant and the sampler.
         drive: The actuators' inputs and the disturbance over an interval.
         sample_time: The length of the interval in seconds.
 
@@ -206,12 +206,12 @@ def solve_transitions(
         The transitions over one substep and over the whole interval.
     """
     size, _, blocks = plant.a.shape
-    sensed = plant.derivative(plant.sensed, chain.derivative)
-    if chain.analogue_filter is None:
+    sensed = plant.derivative(plant.sensed, sensing.derivative)
+    if sensing.analogue_filter is None:
         filter_a = jnp.zeros((0, 0))
         filter_b = jnp.zeros((0, len(sensed.c)))
     else:
-        filter_a, filter_b, _ = chain.analogue_filter
+        filter_a, filter_b, _ = sensing.analogue_filter
     filter_size = len(filter_a)
 
     # These slices pick the three parts from the state of an augmented block.
@@ -360,13 +360,13 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
 
 
 def sample_linear(
-    plant: LinearPlant, chain: Chain, drive: Drive, sample_time: float
+    plant: LinearPlant, sensing: Sensing, drive: Drive, sample_time: float
 ) -> SampledLinearPlant:
     """Sample a linear plant exactly.
 
     Args:
         plant: A continuous plant, or a discrete one at this sample time.
-        chain: What stands between the plant and the sampler.
+        sensing: What stands between the plant and the sampler.
         drive: The actuators' inputs and the disturbance over an interval.
         sample_time: In seconds.
 
@@ -377,7 +377,7 @@ def sample_linear(
         transitions = _discrete_transitions(plant, drive)
         substeps = 1
     else:
-        transitions = solve_transitions(plant, chain, drive, sample_time)
+        transitions = solve_transitions(plant, sensing, drive, sample_time)
         substeps = SUBSTEPS
     x_size = transitions.sample.forced.shape[1]
     filter_size = transitions.sample.analogue.shape[1]
@@ -400,12 +400,12 @@ def sample_linear(
         _, stacked = lax.scan(look_one_further, as_rows(readout), length=substeps)
         return stacked.transpose(2, 0, 1)
 
-    sensed = plant.derivative(plant.sensed, chain.derivative)
-    if chain.analogue_filter is None:
+    sensed = plant.derivative(plant.sensed, sensing.derivative)
+    if sensing.analogue_filter is None:
         measured = as_rows(sensed)
     else:
         # The sampler sees only the filter's output, and nothing of the structure directly.
-        _, _, filter_c = chain.analogue_filter
+        _, _, filter_c = sensing.analogue_filter
         nothing_direct = jax.tree.map(jnp.zeros_like, sensed)
         measured = as_rows(nothing_direct, on_filter=filter_c)
 

@@ -71,6 +71,9 @@ def identify(
         out: A folder to save the result in. `Identification.save` can do that later too.
         overwrite: Whether to replace a result that `out` holds.
 
+    Returns:
+        The model with its `modes` and `fit_percent`, and the new `scenario`.
+
     Example:
         >>> import jbeam
         >>> idle = "simulated-rig-idle"

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbeam.execution.batch import run_bytes, shapes_baseline
+from jbeam.execution.batch import run_bytes
 from jbeam.execution.gathering import Job, run_jobs
+from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.loop import Loop, sampled_plant, sustained_duration
 from jbeam.loop.metrics import Baseline, Summary, evaluate, open_loop
 from jbeam.scenario.scenario import Scenario, build
@@ -39,7 +40,7 @@ class Horizon(enum.Enum):
 
 def lasting(loop: Loop, horizon: Horizon) -> Loop:
     sustained, start = sustained_duration(loop), float(loop.controller.start)
-    steady = loop.disturbance.stationary
+    steady = loop.stationary
     robust = min(_ROBUST_SHARE * sustained, _ROBUST_STEPS * loop.sample_time)
     robust = max(robust, 4 * start) if steady else sustained
     if horizon is Horizon.SHORT and steady:
@@ -107,7 +108,7 @@ class Cases:
     ) -> Summary:
         summary = self._run(_summary, None, values, list(values), changes, horizon, copies)
         loop = self.loops({})[0]
-        if horizon is Horizon.SHORT and loop.disturbance.stationary:
+        if horizon is Horizon.SHORT and loop.stationary:
             window = summary.rms_attenuation_db if loop.judges_rms else summary.attenuation_db
             return summary._replace(second_half_db=window, loss=-window)
         return summary
@@ -127,7 +128,8 @@ class Cases:
         for case in range(len(self.scenarios)):
             for copy in copies:
                 loop, baseline = self._prepared(case, changes, copy, horizon)
-                common = loop, None if any(map(shapes_baseline, keys)) else baseline, extra
+                is_shared = not any(shapes_baseline(loop, key) for key in keys)
+                common = loop, baseline if is_shared else None, extra
                 size = run_bytes(loop) * (1 if extra is None else 100)
                 jobs.append(Job(function, common, rows or self._as_given(loop), size))
         return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *self._run_jobs(jobs))
@@ -143,7 +145,8 @@ class Cases:
             return loop if copy is None else copy.apply(loop, table, self.amplitude(case))
 
         loop = lasting(self._keep((json.dumps(changes), case, copy), copied), horizon)
-        key = case, json.dumps({k: v for k, v in changes.items() if shapes_baseline(k)}), copy
+        shaping = {key: value for key, value in changes.items() if shapes_baseline(loop, key)}
+        key = case, json.dumps(shaping), copy
         plant = self._keep(key, lambda: sampled_plant(loop))
         length = loop.steps, loop.window_steps
         return loop, self._keep((key, length), lambda: jax.device_get(open_loop(loop, plant)))

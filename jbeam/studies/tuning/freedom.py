@@ -143,6 +143,7 @@ def _whole_range(scenario: Scenario, key: str, setting: Setting) -> range:
     assert setting.low is not None and setting.high is not None
     high = int(setting.high)
     if key == "controller.delay" and setting.tuned and scenario.tables.controller.takes_target:
-        # The target model has to cover the sensor's delay too.
-        high = max(high + (scenario["sensor.delay"] or 0), scenario[key])
+        # The target model has to cover the hardware's delays too.
+        hardware = (scenario["sensor.delay"] or 0) + (scenario["actuator.delay"] or 0)
+        high = max(high + hardware, scenario[key])
     return range(int(setting.low), high + 1)

@@ -4,6 +4,7 @@ The tuner does not search K_g, R_u and p0 as they stand. It searches their ratio
 follow from the plant's gain at the tone, the target model's gain and the input that is needed.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jbeam.blocks.controllers.base import typical_gain
+from jbeam.blocks.filters import Gain
+from jbeam.loop.hardware import pulse_response
 from jbeam.loop.loop import Loop
-from jbeam.loop.stepper import digital_chain, pulse_response
+from jbeam.loop.stages import filtered_pulse
 from jbeam.settings import Natural, Setting
 from jbeam.studies.tuning.cases import Cases
 
@@ -34,7 +37,7 @@ class Scales(NamedTuple):
     aims: Float[Any, "all_tones tones"]
     """For each tone, all the tones of its disturbance: where the resonators are by default."""
     gain: Complex[Any, "all_tones outputs inputs"]
-    """From the input to the measurement, and through a filter that a user wrote."""
+    """From the input to the measurement, and through any filter or stage that a user wrote."""
     pulse: Float[Any, "samples outputs inputs"]
     """The same in time, of the middle plant."""
     input_level: Float[Any, ""]
@@ -63,8 +66,11 @@ def _probe(cases: Cases, number: int) -> Scales:
     sizes = np.abs(np.tensordot(waves, pulse, 1)).max(axis=(1, 2)) + 1e-150
     low, high = map(np.asarray, loop.actuator.bounds())
     level = min(cases.amplitude(number) / np.exp(np.log(sizes).mean()), np.max(high - low) / 2)
-    if cases.scenarios[number]["filter.kind"] == "python":
-        pulse = -np.asarray(digital_chain(loop, plant, False)[0].conditioned(pulse))
+    # A built-in filter's settings move during the search, so its response is added by formula.
+    is_measured = cases.scenarios[number]["filter.kind"] == "python"
+    if is_measured or loop.error_stage is not None:
+        own = loop if is_measured else dataclasses.replace(loop, filter=Gain(jnp.ones(())))
+        pulse = -np.asarray(filtered_pulse(own, plant, pulse))
     aims = np.tile(tones, (len(tones), 1))
     return Scales(tones, aims, np.tensordot(waves, pulse, 1), pulse, level)
 

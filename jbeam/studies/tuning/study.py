@@ -90,6 +90,9 @@ def tune(
         device: "auto", "cpu" or "gpu". By default the size of each batch decides.
         progress: Called with the work done and the work in all.
 
+    Returns:
+        The figures of each cell before and after, and the `tuned` scenario.
+
     Example:
         >>> import jbeam
         >>> result = jbeam.tune("displacement", budget=30, optimiser=None)

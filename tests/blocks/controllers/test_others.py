@@ -7,8 +7,8 @@ import pytest
 from scipy import signal
 
 import jbeam
-from jbeam.blocks.controllers.base import Signals
-from jbeam.blocks.controllers.linear import LinearController, windup_gain
+from jbeam.blocks.controllers.linear import LinearController, LinearState, windup_gain
+from jbeam.blocks.stages.base import Signals
 from jbeam.scenario.path_model import check_path_model
 from tests.small_beam import BEAM, DT, SMALL, START, STEPS, assert_close, held_response, trace
 
@@ -78,10 +78,11 @@ def test_an_unstable_controller_recovers_from_a_clipped_command():
     fields = 0 * one, a, np.ones((1, 1)), c, np.zeros((1, 1)), one, np.array(1), np.array(0), 0
 
     def last_command(windup):
-        block, state, command = LinearController(*fields, windup), (np.ones(1), np.zeros((1, 1))), 0
-        for k in range(40):
+        block, command = LinearController(*fields, windup), 0
+        state = LinearState(np.ones(1), np.zeros((1, 1)))
+        for _ in range(40):
             applied = np.clip(command, -0.1, 0.1) * np.ones(1)
-            state, command = block.step(state, Signals(np.zeros(1), applied, 0.0, np.array(k >= 0)))
+            state, command = block.step(state, Signals.at_rest(1, 1)._replace(applied=applied))
         return float(command[0])
 
     # Held at the limit, x ← x / 1.5 + G · 0.1, with 2 G = 1.5 − 1 / 1.5.

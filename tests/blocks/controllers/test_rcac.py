@@ -8,6 +8,7 @@ import jbeam
 from experiments.speed.beam import beam_model
 from jbeam.loop import rollouts
 from jbeam.loop.loop import sampled_plant
+from jbeam.loop.stages import digital_chain, law_of
 from tests.small_beam import DT, SMALL, START, STEPS, assert_close, evaluate, trace
 
 TWO_BY_TWO = {
@@ -177,7 +178,8 @@ def test_nothing_adapts_before_the_start():
 
 @jbeam.jit
 def final_estimate(loop, plant):
-    return rollouts.trace(loop, plant)[0].chain.controller.estimate
+    _, state = law_of(digital_chain(loop, plant), rollouts.trace(loop, plant).last.chain)
+    return state.estimate
 
 
 @pytest.mark.slow

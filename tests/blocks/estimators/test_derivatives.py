@@ -1,4 +1,6 @@
-"""The recursion's own derivative rules, against JAX's derivatives of the normal equations."""
+"""The derivatives of each recursion, against JAX's derivatives of the normal equations."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jbeam.blocks.controllers import least_squares
-from jbeam.blocks.controllers.least_squares import Observation, Row
+from jbeam.blocks.estimators.base import Observation, Row
+from jbeam.blocks.estimators.covariance import CovarianceEstimator
+from jbeam.blocks.estimators.factored import FactoredEstimator
 
 SIZE, IDLE = 5, 2
 SAMPLES = np.arange(12), np.random.default_rng(0).normal(size=(12, SIZE))
@@ -20,19 +23,21 @@ def squares(settings, draw, last):
     return rows, [draw[0] + last, 0.0], [1.0, settings[2]]
 
 
-def recursive(settings):
+def recursive(algorithm, settings):
+    estimator = algorithm(SIZE, settings[0])
+
     @jax.checkpoint
     def step(carry, sample):
         (estimate, last), (k, draw) = carry, sample
         rows, offsets, weights = squares(settings, draw, last)
-        readings = least_squares.read(estimate, rows, k >= IDLE)
+        readings = estimator.read(estimate, rows, k >= IDLE)
         observations = list(map(Observation, readings, offsets, weights))
-        estimate = least_squares.update(estimate, observations, k >= IDLE, settings[1])
+        estimate = estimator.update(estimate, observations, k >= IDLE, settings[1])
         return (estimate, jnp.where(k >= IDLE, readings[1].value, 0)), None
 
-    first = least_squares.initial(SIZE, settings[0])
+    first = estimator.init()
     (estimate, last), _ = lax.scan(step, (first, 0.0), SAMPLES)
-    return last + (least_squares.coefficients(estimate) ** 2).sum()
+    return last + (estimator.coefficients(estimate) ** 2).sum()
 
 
 def direct(settings):
@@ -61,9 +66,11 @@ def mixed(function):
     return jax.jacfwd(inner)
 
 
+@pytest.mark.parametrize("algorithm", [CovarianceEstimator, FactoredEstimator])
 @pytest.mark.parametrize("differentiate", [jax.grad, pytest.param(mixed, marks=pytest.mark.slow)])
-def test_derivatives_are_those_of_the_normal_equations(differentiate):
+def test_derivatives_are_those_of_the_normal_equations(differentiate, algorithm):
+    functions = functools.partial(recursive, algorithm), direct
     with jax.enable_x64(True):
-        found, expected = (jax.jit(differentiate(f))(SETTINGS) for f in (recursive, direct))
+        found, expected = (jax.jit(differentiate(f))(SETTINGS) for f in functions)
     assert np.abs(expected).min() > 1e-5
     np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -1,0 +1,1 @@
+"""Recursive least squares, with one algorithm for each precision, and its forgetting."""

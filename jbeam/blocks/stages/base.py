@@ -1,0 +1,209 @@
+"""What a stage of the digital chain is, and what passes from one stage to the next."""
+
+import abc
+import dataclasses
+import enum
+from collections.abc import Callable, Iterator
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jbeam.blocks.affects import Affects
+from jbeam.blocks.stages.listing import Listing
+
+State = TypeVar("State")
+"""A block's own memory: any pytree of arrays, which keeps its shapes and types."""
+
+
+class Setup(NamedTuple):
+    """What a stage may know before the run."""
+
+    sample_time: float
+    inputs: int
+    outputs: int
+    tones: Float[Array, " tones"] | None
+    """The disturbance's frequencies in hertz, if it has any."""
+    pulse_response: Callable[[int], Float[Array, "samples outputs inputs"]]
+    """The first samples of the error that the stage sees, after a unit pulse in each input."""
+    disturbances: int = 0
+    """For RCAC's target model: 1 if the regressor holds the disturbance too."""
+    coarse_rounding: bool = False
+    """Whether rounding is a danger, as it is in float32, so that a safer algorithm is due."""
+
+    @property
+    def width(self) -> int:
+        """The signals of one sample in RCAC's regressor."""
+        return self.inputs + self.outputs + self.disturbances
+
+
+class Fault(enum.IntFlag):
+    """The flags that a stage can raise. The exported header has each as `NAME_FAULT_...`."""
+
+    INPUT = 1
+    OVERFLOW = 2
+
+    @property
+    def about(self) -> str:
+        """What the flag means, for the header."""
+        return {
+            Fault.INPUT: "an input was NaN, infinite or huge, and was not used",
+            Fault.OVERFLOW: "the controller diverged, so it started afresh",
+        }[self]
+
+
+class Signals(eqx.Module):
+    """Sample k on its way through the chain. In C it is the struct `signals`."""
+
+    error: Float[Array, " outputs"]
+    """r_k − y_k, as the stages so far have left it. After the filter it is z_k."""
+    applied: Float[Array, " inputs"]
+    """u_(k−1), the last command after its limits. The hardware may have made less of it."""
+    disturbance: Float[Array, ""]
+    """d(t_k), for feedforward controllers."""
+    active: Bool[Array, ""]
+    """Whether the command will be used. It is false before `start` and during a pause."""
+    adapting: Bool[Array, ""]
+    """Whether a stage may learn from this sample. It is never true unless `active` is."""
+    command: Float[Array, " inputs"]
+    """u_k, as the stages so far have left it. It is zero before the control law."""
+    saturated: Bool[Array, ""] | bool = False
+    """Whether a limit has cut the command. Only the simulator keeps count of that."""
+    faults: Int[Array, ""] | int = 0
+    """The sum of the `Fault`s that this sample has raised."""
+    restart: Bool[Array, ""] | None = None
+    """Whether the whole chain is to start afresh. It is None until a stage has looked."""
+
+    @classmethod
+    def at_rest(cls, inputs: int, outputs: int) -> "Signals":
+        """Make signals to trace or linearise a stage with.
+
+        Args:
+            inputs: The number of actuators.
+            outputs: The number of sensors.
+
+        Returns:
+            An active, adapting sample at which every signal is zero.
+        """
+        on = jnp.asarray(True)
+        return cls(jnp.zeros(outputs), jnp.zeros(inputs), jnp.zeros(()), on, on, jnp.zeros(inputs))
+
+    def _replace(self, **changes: Array | None) -> "Signals":
+        """A copy with some fields changed. It is public, and named as that of a named tuple is."""
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def __iter__(self) -> Iterator[Array]:
+        """Controllers may unpack these four, so this must never yield more."""
+        return iter((self.error, self.applied, self.disturbance, self.active))
+
+    def flagged(self, fault: Fault, raised: Bool[Array, ""]) -> "Signals":
+        """Raise a fault.
+
+        Args:
+            fault: The flag.
+            raised: Whether it holds at this sample.
+
+        Returns:
+            A copy that has this fault beside any earlier ones.
+        """
+        return self._replace(faults=self.faults | jnp.where(raised, int(fault), 0))
+
+
+class Part(eqx.Module):
+    """Anything that runs on the rig's processor: a stage, or a block inside one."""
+
+    affects: ClassVar[Affects] = Affects.CONTROL
+
+    c_template: ClassVar[str | None] = None
+    """The file that holds the block as C, from the folder of the module that defines the class.
+
+    Without one, the block can be simulated and tuned, but not exported.
+    """
+
+    def declare(self, c: Listing) -> None:
+        """List the constants and the memory that `c_template` uses, and its cost.
+
+        It is called on the prepared block, whose arrays are then NumPy's.
+
+        Args:
+            c: The block's listing, to be filled.
+        """
+
+
+class AbstractStage(Part, Generic[State]):
+    """Subclass this for a stage of your own, as a scenario's `error_stage` or `command_stage`.
+
+    The first comes before the filter and changes `signals.error`. The second comes after the
+    controller and changes `signals.command`. Only `init` and `step` are needed.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jbeam
+        >>> class Smoother(jbeam.AbstractStage):
+        ...     share: float = jbeam.setting(0.1, 1.0, default=0.5)
+        ...
+        ...     def init(self, setup):
+        ...         return jnp.zeros(setup.inputs)
+        ...
+        ...     def step(self, last, signals):
+        ...         command = last + self.share * (signals.command - last)
+        ...         return command, signals._replace(command=command)
+        >>> jbeam.load("displacement", {"command_stage": Smoother()})["command_stage.share"]
+        0.5
+    """
+
+    reads_disturbance: ClassVar[bool] = False
+    """Whether it reads `signals.disturbance`, which a rig must then measure."""
+
+    @property
+    def written_in_c(self) -> Part:
+        """The block whose template and listing stand for this stage."""
+        return self
+
+    def prepared(self, setup: Setup) -> "AbstractStage[State]":
+        """Work out any coefficients once, before the run.
+
+        Args:
+            setup: As for `init`.
+
+        Returns:
+            The stage that runs. By default it is this one.
+        """
+        return self
+
+    @abc.abstractmethod
+    def init(self, setup: Setup) -> State:
+        """Make the state at t = 0.
+
+        Args:
+            setup: The `sample_time` in seconds, the numbers of `inputs` and `outputs`, and the
+                disturbance's `tones` in hertz.
+
+        Returns:
+            Arrays, in any tuples or dictionaries.
+        """
+
+    @abc.abstractmethod
+    def step(self, state: State, signals: Signals) -> tuple[State, Signals]:
+        """Work on one sample.
+
+        Args:
+            state: From `init` or from the step before.
+            signals: The `error`, the `command`, the last `applied` command, the `disturbance`, and
+                whether the controller is `active` and `adapting`.
+
+        Returns:
+            The next state, and the signals for the next stage. `signals._replace` changes them.
+        """
+
+    def reset(self, state: State) -> State:
+        """Forget what was learnt, and keep the histories of the signals.
+
+        Args:
+            state: From `init` or from the step before.
+
+        Returns:
+            The state to go on from. By default nothing changes.
+        """
+        return state

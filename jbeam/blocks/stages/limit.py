@@ -1,0 +1,41 @@
+"""The command's limits."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jbeam.blocks.stages.base import AbstractStage, Setup, Signals
+from jbeam.blocks.stages.listing import Listing, in_unit
+
+
+class Limit(AbstractStage[None]):
+    """Clips the command to `actuator.limit`."""
+
+    c_template: ClassVar[str] = "limit.c.j2"
+
+    lowest: Float[Array, "*inputs"]
+    highest: Float[Array, "*inputs"]
+
+    def init(self, setup: Setup) -> None:
+        return None
+
+    def step(self, state: None, signals: Signals) -> tuple[None, Signals]:
+        command = jnp.clip(signals.command, self.lowest, self.highest)
+        saturated = jnp.any(command != signals.command)
+        return None, signals._replace(command=command, saturated=saturated)
+
+    def declare(self, c: Listing) -> None:
+        unit = in_unit(c.destination.command_unit)
+        for name, bound in (("LOWEST", self.lowest), ("HIGHEST", self.highest)):
+            about = f"The {name.lower()} command of each actuator{unit}"
+            c.constant(name, _towards_zero(bound, c.precision), about, "ACTUATORS")
+
+
+def _towards_zero(bound: ArrayLike, precision: str) -> np.ndarray:
+    """A bound that is rounded so that no command passes the limit that the scenario states."""
+    with np.errstate(over="ignore"):
+        nearest = np.asarray(bound).astype(precision)
+    next_smaller = np.nextafter(nearest, np.zeros_like(nearest))
+    return np.where(np.abs(nearest) > np.abs(bound), next_smaller, nearest)

@@ -1,0 +1,134 @@
+"""The tables of the stages around the filter and the controller, and the `[schedule]`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+from pydantic import Field
+
+from jbeam import limits
+from jbeam.scenario.fields import (
+    About,
+    Context,
+    Delay,
+    KindTable,
+    NonNegative,
+    Table,
+    Timing,
+    listed,
+)
+from jbeam.settings import Setting
+
+if TYPE_CHECKING:
+    from jbeam.blocks.schedule import Schedule
+    from jbeam.blocks.stages.guards import InputGuard
+
+# A span of one sample may come out this much shorter, as a difference of two rounded times.
+_ONE_SAMPLE = 1 - 1e-6
+
+_SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
+Times = Annotated[list[NonNegative], _SOME]
+Spans = Times | Annotated[list[list[NonNegative]], _SOME]
+"""One [from, to], or a list of them."""
+
+
+class ErrorStageTable(KindTable):
+    """Its `build` gives the `AbstractStage` that comes before the filter."""
+
+    section: ClassVar[str] = "error_stage"
+
+
+class CommandStageTable(KindTable):
+    """Its `build` gives the `AbstractStage` that comes after the controller."""
+
+    section: ClassVar[str] = "command_stage"
+
+
+class GuardTable(Table):
+    """The guards against bad readings and overflow.
+
+    The exported C always has them. The simulator runs them if the scenario has this table, or
+    `schedule.bad_readings`.
+    """
+
+    bridged: Annotated[
+        Delay,
+        Setting("integer", 0, 16),
+        About(
+            "Bad readings in a row that the last good one stands in for. After more, the command "
+            "is zero.",
+            "samples",
+        ),
+    ] = 4
+    longest_pause: Annotated[
+        Delay,
+        Setting("integer", 16, 1024),
+        About("After a gap, adaptation waits for as long again, but at most this.", "samples"),
+    ] = 256
+
+    def build(self, context: Context | None = None) -> "InputGuard":
+        from jbeam.blocks.stages.guards import InputGuard
+
+        return self.mirror(InputGuard)
+
+    def problems(self, scenario: Timing) -> Iterator[str]:
+        if self.longest_pause < self.bridged:
+            yield (
+                f"guard.longest_pause = {self.longest_pause} is less than guard.bridged = "
+                f"{self.bridged}, so no gap would ever switch the command off. Raise it."
+            )
+
+
+class ScheduleTable(Table):
+    """What the firmware does to the controller during a run. The exported C does not hold it.
+
+    A span is `[from, to]`, and each of the first three keys takes one span or a list of them.
+    """
+
+    off: Annotated[
+        Spans | None, About("When the controller is paused, and its command is zero.", "s")
+    ] = None
+    frozen: Annotated[Spans | None, About("When it acts, but does not adapt.", "s")] = None
+    bad_readings: Annotated[
+        Spans | None, About("When it gets NaN in the place of each measurement.", "s")
+    ] = None
+    resets: Annotated[
+        NonNegative | Times | None, About("When it forgets what it has learnt.", "s")
+    ] = None
+
+    def build(self, context: Context) -> "Schedule":
+        from jbeam.blocks.schedule import Schedule
+
+        return self.mirror(Schedule, **self._spans(), resets=listed(self.resets))
+
+    def problems(self, scenario: Timing) -> Iterator[str]:
+        for key, spans in self._spans().items():
+            for span in spans:
+                if len(span) != 2 or span[0] >= span[1]:
+                    yield f"schedule.{key} has {span}, but a span is [from, to], with from < to."
+                elif span[1] - span[0] < scenario.sample_time * _ONE_SAMPLE:
+                    yield (
+                        f"schedule.{key} has {span}, which is shorter than sample_time = "
+                        f"{scenario.sample_time:g} s. Lengthen it."
+                    )
+
+    def doubts(self, scenario: Timing) -> Iterator[str]:
+        starts = {key: [span[0] for span in spans] for key, spans in self._spans().items()}
+        for key, times in (starts | {"resets": listed(self.resets) or []}).items():
+            if max(times, default=0) >= scenario.duration:
+                yield (
+                    f"schedule.{key} has the time {max(times):g} s, which is past duration = "
+                    f"{scenario.duration:g} s. Times are in seconds, and not in samples."
+                )
+
+    def _spans(self) -> dict[str, list[list[float]]]:
+        """The keys of spans that are set, each as a list of them."""
+        given: dict[str, list | None] = {
+            "off": self.off,
+            "frozen": self.frozen,
+            "bad_readings": self.bad_readings,
+        }
+        return {
+            key: spans if isinstance(spans[0], list) else [spans]
+            for key, spans in given.items()
+            if spans is not None
+        }
