@@ -51,7 +51,7 @@ class Chunk(NamedTuple):
         Returns:
             A chunk of those runs, with the same loop.
         """
-        return Chunk(self.rows[chosen], self.loop, _select(self.columns, chosen))
+        return Chunk(self.rows[chosen], self.loop, devices.take_rows(self.columns, chosen))
 
 
 class Shared(NamedTuple):
@@ -118,7 +118,7 @@ def distinct_runs(loop: Loop, columns: Columns) -> DistinctRuns:
     Returns:
         The first run of each distinct baseline, and for each run the number of its baseline.
     """
-    total = _count_runs(columns)
+    total = devices.count_rows(columns)
     shaping = [column.reshape(total, -1) for column in _shaping(loop, columns).values()]
     # The column of zeros leaves something to compare when no key shapes the baseline.
     table = np.column_stack([np.zeros(total), *shaping])
@@ -161,7 +161,7 @@ def evaluate_row(shared: Shared, row: Row) -> Summary:
 
 def _evaluate_with_own_baselines(loop: Loop, columns: Columns) -> Summary:
     """Evaluate runs whose baselines differ, in batches whose baselines fit in memory."""
-    total = _count_runs(columns)
+    total = devices.count_rows(columns)
     needed_bytes = total * _baseline_bytes(loop)
     allowed_bytes = _WIDE_BATCH_BYTES if devices.runs_wide(total) else _BATCH_BYTES
     batch_count = min(total, math.ceil(needed_bytes / allowed_bytes))
@@ -171,7 +171,7 @@ def _evaluate_with_own_baselines(loop: Loop, columns: Columns) -> Summary:
     shared = Shared(loop, baseline=None)
     summaries = []
     for runs in np.array_split(order, batch_count):
-        values = _select(columns, runs)
+        values = devices.take_rows(columns, runs)
         rows = Row(values, _baselines(loop, values))
         summaries.append(devices.map_rows(evaluate_row, shared, rows, run_bytes(loop)))
 
@@ -187,7 +187,7 @@ def _shaping(loop: Loop, columns: Columns) -> Columns:
 def _baselines(loop: Loop, columns: Columns) -> Baseline:
     """Stack the baseline of each run. Runs that have the same one compute it once."""
     distinct = distinct_runs(loop, columns)
-    rows = _select(_shaping(loop, columns), distinct.first_runs) or _unchanged_run(loop)
+    rows = devices.take_rows(_shaping(loop, columns), distinct.first_runs) or _unchanged_run(loop)
     distinct_baselines = devices.map_rows(_baseline, loop, rows, run_bytes(loop))
     return devices.take_rows(distinct_baselines, distinct.baseline_of_run)
 
@@ -209,12 +209,3 @@ def _baseline_bytes(loop: Loop) -> int:
 def _unchanged_run(loop: Loop) -> Columns:
     """Make one run that sets the seed to what it is, because a batch needs at least one column."""
     return {"seed": np.asarray([loop.seed])}
-
-
-def _select(columns: Columns, runs: np.ndarray | slice) -> Columns:
-    return {key: column[runs] for key, column in columns.items()}
-
-
-def _count_runs(columns: Columns) -> int:
-    first_column = next(iter(columns.values()))
-    return len(first_column)

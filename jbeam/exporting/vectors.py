@@ -17,7 +17,6 @@ from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.blocks.schedule import Schedule
 from jbeam.compiler import xla
 from jbeam.errors import InputError
-from jbeam.loop import rollouts
 from jbeam.loop.chain import ChainInput, ChainState, DigitalChain
 from jbeam.loop.loop import Loop
 from jbeam.loop.stepper import Stepper
@@ -122,10 +121,11 @@ def _recorded(
 
 @xla.jit
 def _record(loop: Loop, plant: AbstractSampledPlant) -> tuple[ChainInput, Array]:
-    signals = rollouts.trace(loop, plant).signals
-    chain_input = jax.vmap(Stepper(loop, plant).chain_input)
-    given = chain_input(jnp.arange(loop.steps), signals.measurement, signals.disturbance)
-    return given._replace(reference=given.reference[:, 0]), signals.input
+    stepper = Stepper(loop, plant)
+    first = stepper.init()
+    _, samples = lax.scan(stepper.step, first, stepper.ahead(first, loop.steps), loop.steps)
+    given = samples.given._replace(reference=samples.given.reference[:, 0])
+    return given, samples.output.command
 
 
 def _refuse_hidden_feedforward(chain: DigitalChain, given: ChainInput, commands: Commands) -> None:

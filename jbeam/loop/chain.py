@@ -3,6 +3,7 @@
 `exporting/templates/source.c.j2` is its counterpart in C. Neither knows any stage by name.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -81,16 +82,8 @@ class DigitalChain(eqx.Module):
             adapting=given.active if given.frozen is None else given.active & ~given.frozen,
             command=jnp.zeros_like(state.applied),
         )
-        dtype = state.applied.dtype
-        stepped = []
-        for stage, own in zip(self.stages, state.stages, strict=True):
-            own, signals = stage.step(own, signals)
-            # A user's stage may give whole numbers, or compute in float64 by a constant of NumPy.
-            signals = signals._replace(
-                error=jnp.asarray(signals.error, dtype), command=jnp.asarray(signals.command, dtype)
-            )
-            stepped.append(cast(own, dtype))
-        state = ChainState(tuple(stepped), jnp.where(signals.active, signals.command, 0))
+        stepped, signals = step_stages(self.stages, state.stages, signals)
+        state = ChainState(stepped, jnp.where(signals.active, signals.command, 0))
         if signals.restart is not None:
             state = _chosen(signals.restart, self.initial, state)
         saturated = signals.active & signals.saturated
@@ -102,6 +95,31 @@ class DigitalChain(eqx.Module):
         stages = tuple(stage.reset(own) for stage, own in pairs)
         # A stage makes its zeros in JAX's default precision, which may not be the run's.
         return state._replace(stages=cast(stages, state.applied.dtype))
+
+
+def step_stages(
+    stages: Sequence[AbstractStage], states: Sequence[PyTree[Array]], signals: Signals
+) -> tuple[tuple[PyTree[Array], ...], Signals]:
+    """Pass one sample through some stages, in the precision of `signals.applied`.
+
+    Args:
+        stages: Prepared, and in their order.
+        states: One for each stage.
+        signals: What enters the first.
+
+    Returns:
+        The next states, and what leaves the last stage.
+    """
+    dtype = signals.applied.dtype
+    stepped = []
+    for stage, state in zip(stages, states, strict=True):
+        state, signals = stage.step(state, signals)
+        # A user's stage may give whole numbers, or compute in float64 by a constant of NumPy.
+        signals = signals._replace(
+            error=jnp.asarray(signals.error, dtype), command=jnp.asarray(signals.command, dtype)
+        )
+        stepped.append(cast(state, dtype))
+    return tuple(stepped), signals
 
 
 def _chosen(condition: Bool[Array, ""], then: ChainState, otherwise: ChainState) -> ChainState:

@@ -21,11 +21,12 @@ from jbeam.blocks.stages.fade import Fade
 from jbeam.blocks.stages.guards import OverflowGuard
 from jbeam.blocks.stages.limit import Limit
 from jbeam.loop.casting import cast
-from jbeam.loop.chain import ChainState, DigitalChain
+from jbeam.loop.chain import ChainState, DigitalChain, step_stages
 from jbeam.loop.hardware import pulse_response
 from jbeam.loop.loop import Loop
 
 Pulse = Float[Array, "samples outputs inputs"]
+_States = tuple[PyTree[Array], ...]
 
 _LAW = "law"
 
@@ -50,7 +51,9 @@ class _Prepared(NamedTuple):
 def _slots(loop: Loop, controlled: bool) -> list[_Slot]:
     """The whole chain, from the measurement to the command."""
     # The loop of a baseline has no filter, because nothing reads its z.
-    filter_stage = None if loop.filter is None else FilterStage.of(loop.filter, loop.sample_time)
+    filter_stage: FilterStage | None = None
+    if loop.filter is not None:
+        filter_stage = FilterStage(loop.filter.prepared(loop.sample_time))
     shaping = [
         _Slot("error_stage", loop.error_stage, in_path=True),
         _Slot("filter", filter_stage, in_path=True),
@@ -181,16 +184,13 @@ def _through(path: Sequence[_Prepared], pulse: Pulse) -> Pulse:
     was_pulsed = jnp.eye(samples, 1, k=-1)
 
     def respond(sizes: Float[Array, " inputs"]) -> Float[Array, "samples outputs"]:
-        def step(states: list[PyTree], now: tuple[Array, Array]) -> tuple[list[PyTree], Array]:
+        def step(states: _States, now: tuple[Array, Array]) -> tuple[_States, Array]:
             response, pulsed = now
             signals = rest._replace(error=-response @ sizes, applied=pulsed * sizes)
-            stepped = []
-            for each, state in zip(path, states, strict=True):
-                state, signals = each.stage.step(state, signals)
-                stepped.append(state)
-            return stepped, signals.error
+            states, signals = step_stages([each.stage for each in path], states, signals)
+            return states, signals.error
 
-        first = [each.stage.init(each.setup) for each in path]
+        first = tuple(each.stage.init(each.setup) for each in path)
         _, errors = lax.scan(step, first, (pulse, was_pulsed))
         return errors
 

@@ -29,8 +29,9 @@ class Sample(NamedTuple):
     """What happened in one sample interval."""
 
     k: Int[Array, ""]
-    disturbance: Float[Array, ""]
     measurement: Float[Array, " outputs"]
+    """What the sensors read, also where the schedule gave the chain a bad reading."""
+    given: ChainInput
     output: ChainOutput
     interval: PyTree[Array]
     """The plant's record, from which it gives the motion between samples."""
@@ -113,9 +114,10 @@ class Stepper:
         w = w.astype(self.dtype)
         d = self._read_disturbance @ w
         hardware, measurement = self.hardware.measure(state.hardware, w, ahead.sensor_errors)
-        chain, output = self.chain.step(state.chain, self.chain_input(k, measurement, d))
+        given = self._chain_input(k, measurement, d)
+        chain, output = self.chain.step(state.chain, given)
         hardware, interval = self.hardware.drive(hardware, output.command, w)
-        sample = Sample(k, d, measurement, output, interval)
+        sample = Sample(k, measurement, given, output, interval)
         return State(k + 1, disturbance, hardware, chain), sample
 
     def judged(self, sample: Sample) -> Float[Array, "substeps points"]:
@@ -133,17 +135,8 @@ class Stepper:
             values = self.plant.motion(sample.interval).displacement
         return values - self._reference(sample.k, len(values))
 
-    def chain_input(self, k: Int[Array, ""], measurement: Array, disturbance: Array) -> ChainInput:
-        """Do what firmware would that follows the scenario's start and schedule.
-
-        Args:
-            k: The sample's number.
-            measurement: What the sensors read.
-            disturbance: d at this sample.
-
-        Returns:
-            What it passes to the chain.
-        """
+    def _chain_input(self, k: Int[Array, ""], measurement: Array, disturbance: Array) -> ChainInput:
+        """What firmware that follows the scenario's start and schedule would pass in."""
         switches = self._schedule.at(k, self.loop.sample_time)
         active = k >= self.first_active
         if switches.off is not None:

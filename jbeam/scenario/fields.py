@@ -158,6 +158,11 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def as_rows(value: list[Any]) -> list[list[float]]:
+    """The rows of a key that takes one list of numbers or several."""
+    return value if isinstance(value[0], list) else [value]
+
+
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0)]

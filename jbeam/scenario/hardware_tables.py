@@ -21,6 +21,7 @@ from jbeam.scenario.fields import (
     Table,
     Timing,
     as_list,
+    as_rows,
     delay_capacity,
     listed,
 )
@@ -208,8 +209,7 @@ class ActuatorTable(Table):
             return []
         if not isinstance(self.limit, list):
             return [[-self.limit, self.limit]]
-        rows: list = self.limit if isinstance(self.limit[0], list) else [self.limit]
-        return rows
+        return as_rows(self.limit)
 
     def _is_too_coarse(self) -> bool:
         """Whether some actuator cannot take even one step within its limit."""

@@ -14,6 +14,7 @@ from jbeam.scenario.fields import (
     NonNegative,
     Table,
     Timing,
+    as_rows,
     listed,
 )
 from jbeam.settings import Setting
@@ -122,13 +123,5 @@ class ScheduleTable(Table):
 
     def _spans(self) -> dict[str, list[list[float]]]:
         """The keys of spans that are set, each as a list of them."""
-        given: dict[str, list | None] = {
-            "off": self.off,
-            "frozen": self.frozen,
-            "bad_readings": self.bad_readings,
-        }
-        return {
-            key: spans if isinstance(spans[0], list) else [spans]
-            for key, spans in given.items()
-            if spans is not None
-        }
+        given = {"off": self.off, "frozen": self.frozen, "bad_readings": self.bad_readings}
+        return {key: as_rows(spans) for key, spans in given.items() if spans is not None}

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jbeam.blocks.controllers.base import AbstractController
-from jbeam.blocks.filters import AbstractFilter, AbstractFilterDesign
+from jbeam.blocks.filters import AbstractFilter
 from jbeam.blocks.stages.base import AbstractStage, Part, Setup, Signals, State
 
 
@@ -25,22 +25,9 @@ def after_reset(block: Part, state: State) -> State:
 
 
 class FilterStage(AbstractStage[State]):
-    """Passes the error through a filter."""
+    """Passes the error through a prepared filter."""
 
     filter: AbstractFilter[State]
-
-    @classmethod
-    def of(
-        cls, block: AbstractFilter[State] | AbstractFilterDesign, sample_time: float
-    ) -> "FilterStage[State]":
-        """The stage that runs a loop's filter.
-
-        Args:
-            block: A filter, or the settings of a built-in one.
-            sample_time: In seconds.
-        """
-        prepared: AbstractFilter = block.prepared(sample_time)
-        return cls(prepared)
 
     @property
     def written_in_c(self) -> Part:
