@@ -15,7 +15,16 @@ from jbeam.blocks.affects import Affects, only_affecting
 from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.compiler import xla
 from jbeam.errors import InputError
-from jbeam.loop.loop import Loop, affected_by, sample_plant
+from jbeam.loop.loop import (
+    Loop,
+    affected_by,
+    block_steps_of,
+    is_traced,
+    length_of,
+    sample_plant,
+    sampled_plant,
+    with_length_as_value,
+)
 from jbeam.loop.rollouts import Response, respond
 
 # Two digests may differ by this much, which allows a few values to differ in their last bits.
@@ -23,11 +32,17 @@ _ROUNDING = 2**18
 # Knuth's multiplier for hashing spreads the digest's weights, so that two changes seldom cancel.
 _HASH_MULTIPLIER = 2654435761
 
+_OTHER_SIZES = (
+    "The baseline belongs to a loop of other sizes or timing. Call jbeam.baseline on this loop, or "
+    "leave the baseline out."
+)
+
 
 class Origin(eqx.Module):
-    """What a baseline was made from: the loop's sizes, and a digest of the values that shape it."""
+    """What a baseline was made from: the loop's sizes and length, and a digest of its values."""
 
     sizes: tuple[Hashable, ...] = eqx.field(static=True)
+    length: Int[Array, "2"]
     digest: Int[Array, ""]
 
 
@@ -52,9 +67,8 @@ def shapes_baseline(loop: Loop, key: str) -> bool:
     return affected_by(loop, key) >= _judged_level(loop)
 
 
-@xla.jit
 def open_loop(loop: Loop, plant: AbstractSampledPlant) -> Baseline:
-    """Run a loop without control.
+    """Run a loop without control. One compiled program serves every controller and duration.
 
     Args:
         loop: What to run.
@@ -63,10 +77,16 @@ def open_loop(loop: Loop, plant: AbstractSampledPlant) -> Baseline:
     Returns:
         The loop's `baseline`.
     """
-    return Baseline(plant, respond(_shaping(loop), plant, controlled=False), _origin(loop))
+    shaping = _shaping(loop)
+    # Forward mode needs a static length, and a tracer does not tell whether that is to come.
+    return _open_loop(shaping if is_traced(loop, plant) else with_length_as_value(shaping), plant)
 
 
 @xla.jit
+def _open_loop(shaping: Loop, plant: AbstractSampledPlant) -> Baseline:
+    return Baseline(plant, respond(shaping, plant, controlled=False), _origin(shaping))
+
+
 def baseline(loop: Loop) -> Baseline:
     """Sample the plant and run it without control, once for many calls of `evaluate`.
 
@@ -76,7 +96,8 @@ def baseline(loop: Loop) -> Baseline:
     Returns:
         What serves any setting of the controller, the filter and the actuator, but for its `lag`.
         With another plant, lag or disturbance, `evaluate` gives a failed run, and with other sizes
-        it raises `InputError`.
+        it raises `InputError`. So does another duration, unless the baseline is traced: then the
+        run fails.
 
     Example:
         >>> import jbeam
@@ -86,7 +107,20 @@ def baseline(loop: Loop) -> Baseline:
         >>> print(jbeam.Status(jbeam.evaluate(other, shared).status))
         failed
     """
-    return open_loop(loop, sample_plant(loop))
+    return open_loop(loop, sampled_plant(loop))
+
+
+def check_length(loop: Loop, shared: Baseline) -> None:
+    """Refuse a baseline of another length. Where a length is traced, `checked` finds it stale.
+
+    Args:
+        loop: The loop to be judged.
+        shared: A baseline that was made earlier.
+    """
+    if shared.origin is None or is_traced(loop.length, shared.origin.length):
+        return
+    if list(length_of(loop)) != shared.origin.length.tolist():
+        raise InputError(_OTHER_SIZES)
 
 
 def checked(loop: Loop, shared: Baseline) -> tuple[Baseline, Bool[Array, ""] | None]:
@@ -102,14 +136,13 @@ def checked(loop: Loop, shared: Baseline) -> tuple[Baseline, Bool[Array, ""] | N
     """
     if shared.origin is None:
         return shared, None
-    own = _origin(loop)
+    shaping = _shaping(loop)
+    own = _origin(shaping)
     if own.sizes != shared.origin.sizes:
-        raise InputError(
-            "The baseline belongs to a loop of other sizes or timing. Call jbeam.baseline on this "
-            "loop, or leave the baseline out."
-        )
-    stale = jnp.abs(own.digest - shared.origin.digest) > _ROUNDING
-    return _following(_shaping(loop), shared._replace(origin=None)), stale
+        raise InputError(_OTHER_SIZES)
+    other_values = jnp.abs(own.digest - shared.origin.digest) > _ROUNDING
+    other_length = (own.length != shared.origin.length).any()
+    return _following(shaping, shared._replace(origin=None)), other_values | other_length
 
 
 def _judged_level(loop: Loop) -> Affects:
@@ -125,32 +158,38 @@ def _shaping(loop: Loop) -> Loop:
 
 
 def _origin(loop: Loop) -> Origin:
-    loop = _shaping(loop)
+    """The origin of a loop that has been through `_shaping`."""
+    length = length_of(loop)
+    others = jax.tree.leaves(dataclasses.replace(loop, plant=None, length=None))  # type: ignore[arg-type]
+    # Outside the plant, a matrix is a recording.
+    recordings = [leaf for leaf in others if leaf.ndim == 2]
     leaves = jax.tree.leaves(eqx.filter(loop.plant, eqx.is_array))
-    for leaf in jax.tree.leaves(dataclasses.replace(loop, plant=None)):  # type: ignore[arg-type]
-        # Outside the plant, a matrix is a recording. Only what the run uses of it counts.
-        leaves.append(leaf[: loop.steps] if leaf.ndim == 2 else leaf)
+    leaves += [leaf for leaf in others if leaf.ndim != 2]
     values = jnp.concatenate([jnp.ravel(leaf).real for leaf in leaves], dtype=float)
+    digest = _digest(values)
+    for recording in recordings:
+        is_played = jnp.arange(len(recording)) < length.steps
+        digest += _digest(jnp.where(is_played[:, None], recording, 0).astype(float).ravel())
     sizes = (
         type(loop.plant).__name__,
         type(loop.disturbance).__name__,
         loop.disturbance.character,
         loop.sample_time,
-        loop.steps,
-        loop.window_steps,
+        block_steps_of(loop),
         loop.solver_steps,
         loop.sensor.measures,
         loop.sensor.anti_alias_order,
         loop.judges_measurement,
         len(values),
+        *(recording.shape[1] for recording in recordings),
     )
-    return Origin(sizes, _digest(lax.stop_gradient(values)))
+    return Origin(sizes, jnp.array(length, int), digest)
 
 
 def _digest(values: Float[Array, " values"]) -> Int[Array, ""]:
     """A weighted sum that moves with any of the values, and hardly moves with their rounding."""
     # A float's bits grow with its logarithm, so a relative change counts alike in every value.
-    bits = lax.bitcast_convert_type(values, jnp.int64)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), jnp.int64)
     without_last_byte = lax.shift_right_logical(bits, jnp.int64(8))
     place = jnp.arange(1, len(values) + 1)
     scrambled = place * place * _HASH_MULTIPLIER >> 16

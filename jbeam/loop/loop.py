@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from jbeam.blocks.actuators import Actuator
 from jbeam.blocks.affects import Affects, affecting, key_affects, only_affecting
@@ -32,6 +32,7 @@ from jbeam.blocks.stages.guards import InputGuard
 from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 from jbeam.compiler import xla
 from jbeam.errors import InputError
+from jbeam.loop.length import Length, Segments, block_steps_for
 from jbeam.units import Units
 
 # Sustained attenuation is taken on a run of this many seconds, which outlasts a passing dip.
@@ -77,6 +78,10 @@ class Loop(eqx.Module):
     error_stage: AbstractStage | None = None
     command_stage: AbstractStage | None = None
     schedule: Schedule | None = None
+    block_steps: int | None = affecting(Affects.MOTION, static=True, default=None)
+    """The samples in one pass of the compiled loop. None takes them from `window_steps`."""
+    length: Length | None = affecting(Affects.MOTION, default=None)
+    """Set by `with_length_as_value`. It then stands for `steps` and `window_steps`, which are 0."""
 
     @property
     def measure(self) -> str:
@@ -137,7 +142,79 @@ class Loop(eqx.Module):
             steps = min(steps, recorded)
         if self.sensor.recorded_noise is not None:
             steps = min(steps, len(self.sensor.recorded_noise))
-        return dataclasses.replace(self, steps=steps, window_steps=min(self.window_steps, steps))
+        window_steps = min(int(length_of(self).window_steps), steps)
+        changed = dataclasses.replace(self, steps=steps, window_steps=window_steps, length=None)
+        return changed if self.length is None else with_length_as_value(changed)
+
+
+def length_of(loop: Loop) -> Length:
+    """Read the length of a run, whether it is static or a value.
+
+    Args:
+        loop: Any loop.
+
+    Returns:
+        The samples of the run and of its last window.
+    """
+    return Length(loop.steps, loop.window_steps) if loop.length is None else loop.length
+
+
+def segments_of(loop: Loop) -> Segments:
+    """Cut a run into the segments that its metrics keep a level for.
+
+    Args:
+        loop: Any loop.
+
+    Returns:
+        The segments, which are the same whether the length is static or a value.
+    """
+    is_hit = loop.disturbance.character == "hit"
+    return Segments.of(length_of(loop), block_steps_of(loop), is_hit)
+
+
+def block_steps_of(loop: Loop) -> int:
+    """Read the size of the blocks that a loop runs in.
+
+    Args:
+        loop: Any loop, also one that was not built from a scenario.
+
+    Returns:
+        The number of samples in each block.
+    """
+    return loop.block_steps or block_steps_for(loop.window_steps)
+
+
+def with_length_as_value(loop: Loop) -> Loop:
+    """Move the length of the run into the loop's leaves, so that one program serves every length.
+
+    `evaluate`, `baseline` and `open_loop` take the result, also under `grad`, and under `vmap` if
+    all runs have the same length. Forward mode and `rollout` need a static length.
+
+    Args:
+        loop: Any loop. One whose length is a value already is returned as it is.
+
+    Returns:
+        A copy whose structure does not depend on `steps` or `window_steps`.
+    """
+    if loop.length is not None:
+        return loop
+    length = Length(np.int64(loop.steps), np.int64(loop.window_steps))
+    block_steps = block_steps_of(loop)
+    return dataclasses.replace(
+        loop, steps=0, window_steps=0, block_steps=block_steps, length=length
+    )
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Tell whether a transformation, such as `jit` or `jvp`, is following any of some values.
+
+    Args:
+        *trees: Loops, baselines or any other pytrees.
+
+    Returns:
+        False if every leaf is concrete.
+    """
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def _at(loop: Loop, key: str) -> object:
@@ -217,7 +294,7 @@ def sustained_duration(loop: Loop) -> float:
         samples or twice the scenario's duration take the place of 40 s. A scenario with a schedule,
         or with a disturbance that changes with time, keeps its own duration.
     """
-    duration = loop.steps * loop.sample_time
+    duration = int(length_of(loop).steps) * loop.sample_time
     if not loop.stationary:
         return duration
     enough = max(2 * duration, _SUSTAINED_STEPS * loop.sample_time)

@@ -15,10 +15,10 @@ from jbeam.compiler import xla
 from jbeam.loop import settling
 from jbeam.loop.baselines import Baseline as Baseline
 from jbeam.loop.baselines import baseline as baseline
-from jbeam.loop.baselines import checked
+from jbeam.loop.baselines import check_length, checked
 from jbeam.loop.baselines import open_loop as open_loop
-from jbeam.loop.loop import Loop
-from jbeam.loop.rollouts import Level, Response, respond, segment_steps
+from jbeam.loop.loop import Loop, is_traced, segments_of, with_length_as_value
+from jbeam.loop.rollouts import Level, Response, respond
 from jbeam.loop.status import Cause, Status
 
 # A run counts as amplified below this attenuation. It lies just under zero, so that a controller
@@ -67,9 +67,10 @@ class Summary(NamedTuple):
     """The number of a `Cause`, which says why the run failed."""
 
 
-@xla.jit
 def evaluate(loop: Loop, shared: Baseline | None = None) -> Summary:
     """Run the loop and judge it. This works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Outside those, one compiled program serves every duration.
 
     Args:
         loop: From `Scenario.build`.
@@ -86,11 +87,20 @@ def evaluate(loop: Loop, shared: Baseline | None = None) -> Summary:
         >>> bool(summary.attenuation_db > 20)
         True
     """
+    transformed = is_traced(loop, shared)
     if shared is None:
         shared = baseline(loop)
-        stale = None
-    else:
-        shared, stale = checked(loop, shared)
+        if transformed:
+            # It has its derivatives already, which a check of its origin would work out again.
+            shared = shared._replace(origin=None)
+    check_length(loop, shared)
+    # Forward mode needs a static length, and a tracer does not tell whether that is to come.
+    return _evaluate(loop if transformed else with_length_as_value(loop), shared)
+
+
+@xla.jit
+def _evaluate(loop: Loop, shared: Baseline) -> Summary:
+    shared, stale = checked(loop, shared)
     controlled = respond(loop, shared.plant)
     return summarise(loop, shared.open_loop, controlled, stale)
 
@@ -195,7 +205,7 @@ def _cause(loop: Loop, free: Response, controlled: Response, stale: Array | None
 
 def _over_second_half(loop: Loop, run: Response) -> Response:
     """Replace a run's last window and second half by as much of that half as is controlled."""
-    counted = settling.controlled_segments(loop, len(run.late.peak))
+    counted = settling.controlled_segments(loop)
     late = Level(
         peak=jnp.where(counted, run.late.peak, 0),
         mean_square=jnp.where(counted, run.late.mean_square, 0),
@@ -206,9 +216,9 @@ def _over_second_half(loop: Loop, run: Response) -> Response:
 
 def _overshoot(loop: Loop, free: Response, controlled: Response) -> Float[Array, ""]:
     """Divide the largest motion after the controller's start by the largest without control."""
-    segment_ends = (jnp.arange(len(free.peaks)) + 1) * segment_steps(loop)
+    segments = segments_of(loop)
     first_controlled = jnp.round(loop.controller.start / loop.sample_time)
-    after_start = segment_ends > first_controlled
+    after_start = segments.begins + segments.size > first_controlled
     tiny = jnp.finfo(free.peaks.dtype).tiny
     # The peaks of a controlled run count from the start already.
     controlled_peak = controlled.peaks.max() + tiny
@@ -225,9 +235,11 @@ def _loss(
     """
     if loop.judges_rms:
         return -second_half_db
-    scaled_peaks = controlled.late.decibels(rms=False) / _SOFTNESS_DB
+    is_late = segments_of(loop).in_second_half
+    scaled_peaks = jnp.where(is_late, controlled.late.decibels(rms=False) / _SOFTNESS_DB, -jnp.inf)
     # Peaks that are alike each raise a soft maximum, and that excess is taken off. A steady motion
     # comes near its peak in every segment, and a hit in only one.
-    segments_near_peak = 1 if loop.disturbance.character == "hit" else len(scaled_peaks)
-    soft_peak_db = _SOFTNESS_DB * (jax.nn.logsumexp(scaled_peaks) - math.log(segments_near_peak))
+    segments_near_peak = 1 if loop.disturbance.character == "hit" else is_late.sum()
+    excess = jnp.log(jnp.asarray(segments_near_peak, scaled_peaks.dtype))
+    soft_peak_db = _SOFTNESS_DB * (jax.nn.logsumexp(scaled_peaks) - excess)
     return soft_peak_db - free.second_half.decibels(rms=False)

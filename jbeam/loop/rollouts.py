@@ -1,29 +1,27 @@
 """Scans of the loop's step: one that keeps every sample, and one that keeps running totals."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jbeam.blocks.history import KEPT
 from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.compiler import xla
-from jbeam.loop.loop import Loop, sample_plant
+from jbeam.loop.length import MAX_SEGMENTS, Count, Segments, pieces
+from jbeam.loop.loop import Loop, block_steps_of, sample_plant, segments_of
+from jbeam.loop.repetition import Entry, repeat
 from jbeam.loop.stages import law_of
 from jbeam.loop.stepper import Ahead, State, Stepper
 
 Given = TypeVar("Given")
 Kept = TypeVar("Kept")
 
-# The settling time is known to one segment, so a window holds several.
-_SEGMENTS_A_WINDOW = 5
-# A long run gets longer segments and not more of them, so that its totals stay small.
-_MAX_SEGMENTS = 1000
 # Reverse mode stores only the values of a step that were marked with `history.kept`.
 _KEEP = jax.checkpoint_policies.save_only_these_names(KEPT)
 
@@ -138,7 +136,8 @@ class Level(NamedTuple):
 class Response(NamedTuple):
     """A run, reduced to what the metrics need. Its size does not grow with the duration.
 
-    A hit's `window` and `second_half` are the whole run.
+    A hit's `window` and `second_half` are the whole run. An array over the segments has
+    `MAX_SEGMENTS` entries, and is zero after the end of the run.
     """
 
     window: Level
@@ -146,7 +145,7 @@ class Response(NamedTuple):
     segments: Level
     """At the samples only."""
     late: Level
-    """Of each segment of the second half. The mean squares add up to that of the half."""
+    """Of each segment's part in the second half. The mean squares add up to that of the half."""
     peaks: Float[Array, " segments"]
     """Of every segment, between samples too. A controlled run counts from `start`."""
     input_mean_square: Float[Array, ""]
@@ -158,7 +157,7 @@ class Response(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """What the step keeps of each sample, until its segment is summed up."""
+    """What the step keeps of each sample, until its block is summed up."""
 
     judged: Float[Array, "samples substeps points"]
     command: Float[Array, "samples inputs"]
@@ -177,27 +176,13 @@ class _Totals(NamedTuple):
     saturated_samples: Float[Array, ""]
 
 
-def segment_steps(loop: Loop) -> int:
-    """Choose the length of a run's segments.
-
-    Args:
-        loop: Gives the lengths of the run and of its window.
-
-    Returns:
-        The number of samples in each.
-    """
-    return max(loop.window_steps // _SEGMENTS_A_WINDOW, math.ceil(loop.steps / _MAX_SEGMENTS), 1)
-
-
 def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Response:
-    """Run a loop in segments, and keep only their totals.
+    """Run a loop, and keep only the totals of its segments.
 
-    Reverse mode stores the state once a segment and repeats one segment at a time. It repeats
-    each step too, which is faster than storing its many small values. The last segment may run
-    past the end; those samples count for nothing.
+    The run may go on past its end, to fill a block. Those samples count for nothing.
 
     Args:
-        loop: What to run.
+        loop: What to run. Its length may be static or a value.
         plant: The loop's sampled plant.
         controlled: Without it, the command stays zero.
 
@@ -205,7 +190,66 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
         The levels that the metrics compare.
     """
     stepper = Stepper(loop, plant, controlled)
-    length = segment_steps(loop)
+    segments = segments_of(stepper.loop)
+    run = _scan_segments if loop.length is None else _repeat_blocks
+    last, totals = run(stepper, segments)
+    lost_precision = jnp.asarray(False)
+    if controlled:
+        controller, own = law_of(stepper.chain, last.chain)
+        lost_precision = jnp.asarray(controller.lost_precision(own))
+    unstable = stepper.plant.unstable(last.hardware.plant)
+    return _response(stepper, segments, totals, lost_precision, unstable)
+
+
+def _scan_segments(stepper: Stepper, segments: Segments) -> tuple[State, _Totals]:
+    """Run for a static length, with a block for each segment. Forward mode works on this too."""
+    size, used = int(segments.size), int(segments.used)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def segment(state: State, _: None) -> tuple[State, _Totals]:
+        k = state.k + jnp.arange(size)
+        state, samples = _run_block(stepper, state, size)
+        return state, _summed(stepper, segments, k, samples, k < segments.steps)
+
+    last, totals = _scan(segment, stepper.init(), None, used)
+    return last, jax.tree.map(lambda column: jnp.pad(column, (0, MAX_SEGMENTS - used)), totals)
+
+
+def _repeat_blocks(stepper: Stepper, segments: Segments) -> tuple[State, _Totals]:
+    """Run for a length that is a value. The totals of the open segment go along with the state."""
+    size = block_steps_of(stepper.loop)
+    zero = jnp.zeros((), stepper.dtype)
+    silence = Level(zero, zero)
+    nothing, as_totals = ravel_pytree(_Totals(silence, silence, zero, silence, zero, zero))
+    yes, no = jnp.asarray(True), jnp.asarray(False)
+    peak = Level(peak=yes, mean_square=no)
+    is_peak, _ = ravel_pytree(_Totals(peak, peak, yes, peak, no, no))
+
+    def block(before: tuple[State, Array]) -> tuple[tuple[State, Array], Entry]:
+        state, so_far = before
+        k = state.k + jnp.arange(size)
+        segment = state.k // segments.size
+        end = (segment + 1) * segments.size
+        state, samples = _run_block(stepper, state, size)
+
+        def summed(counts: Bool[Array, " samples"]) -> Array:
+            totals = _summed(stepper, segments, k, samples, counts & (k < segments.steps))
+            return jnp.stack(jax.tree.leaves(totals))
+
+        in_segment, in_next = jax.vmap(summed)(jnp.stack([k < end, k >= end]))
+        so_far = jnp.where(is_peak, jnp.maximum(so_far, in_segment), so_far + in_segment)
+        closes = state.k >= end
+        still_open = jnp.where(closes, in_next, so_far)
+        return (state, still_open), Entry(segment, jnp.where(closes, so_far, 0))
+
+    blocks = pieces(segments.steps, size)
+    (last, still_open), table = repeat(block, (stepper.init(), nothing), blocks, MAX_SEGMENTS)
+    is_open = jnp.arange(MAX_SEGMENTS) == blocks * size // segments.size
+    return last, jax.vmap(as_totals)(jnp.where(is_open[:, None], still_open, table))
+
+
+def _run_block(stepper: Stepper, state: State, size: int) -> tuple[State, _Samples]:
+    """Take `size` steps. Reverse mode repeats each, which is faster than storing its values."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=_KEEP)
     def step(state: State, ahead: Ahead) -> tuple[State, _Samples]:
@@ -213,63 +257,53 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
         output = sample.output
         return state, _Samples(stepper.judged(sample), output.command, output.saturated)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def segment(state: State, _: None) -> tuple[State, _Totals]:
-        k = state.k + jnp.arange(length)
-        state, samples = lax.scan(step, state, stepper.ahead(state, length), length)
-        return state, _summed(stepper, k, samples)
-
-    last, totals = _scan(segment, stepper.init(), None, math.ceil(loop.steps / length))
-    lost_precision = jnp.asarray(False)
-    if controlled:
-        controller, own = law_of(stepper.chain, last.chain)
-        lost_precision = jnp.asarray(controller.lost_precision(own))
-    return _response(stepper, totals, lost_precision, stepper.plant.unstable(last.hardware.plant))
+    return _scan(step, state, stepper.ahead(state, size), size)
 
 
-def _span_starts(loop: Loop) -> tuple[int, int]:
-    """The first sample of the last window, and of the second half."""
-    if loop.disturbance.character == "hit":
-        return 0, 0
-    return loop.steps - loop.window_steps, loop.steps // 2
-
-
-def _summed(stepper: Stepper, k: Int[Array, " samples"], samples: _Samples) -> _Totals:
-    """The totals of the segment whose samples have the numbers `k`."""
-    window_start, half_start = _span_starts(stepper.loop)
-    running = k < stepper.loop.steps
-    in_second_half = running & (k >= half_start)
+def _summed(
+    stepper: Stepper,
+    segments: Segments,
+    k: Int[Array, " samples"],
+    samples: _Samples,
+    counts: Bool[Array, " samples"],
+) -> _Totals:
+    """The totals of those samples that count. The samples have the numbers `k`."""
+    in_second_half = counts & (k >= segments.half_start)
     sizes = _sizes(samples.judged)
+    # Only the settling time reads these, and it has no derivative.
+    at_samples = lax.stop_gradient(_sizes(samples.judged[:, :1]))
     return _Totals(
-        in_window=_total(sizes, running & (k >= window_start)),
+        in_window=_total(sizes, counts & (k >= segments.window_start)),
         in_second_half=_total(sizes, in_second_half),
-        peak_from_start=_total(sizes, running & (k >= stepper.first_active)).peak,
-        at_samples=_total(_sizes(samples.judged[:, :1]), running),
+        peak_from_start=_total(sizes, counts & (k >= stepper.first_active)).peak,
+        at_samples=_total(at_samples, counts),
         input_squares=jnp.where(in_second_half, (samples.command**2).mean(axis=1), 0).sum(),
-        saturated_samples=(samples.saturated & running).sum(dtype=stepper.dtype),
+        saturated_samples=(samples.saturated & counts).sum(dtype=stepper.dtype),
     )
 
 
 def _response(
-    stepper: Stepper, totals: _Totals, lost_precision: Array, unstable: Array
+    stepper: Stepper, segments: Segments, totals: _Totals, lost_precision: Array, unstable: Array
 ) -> Response:
     """The whole run's levels, from totals that have a row for each segment."""
-    steps, length = stepper.loop.steps, segment_steps(stepper.loop)
-    window_start, half_start = _span_starts(stepper.loop)
+
+    def per_sample(total: Array, samples: Count) -> Array:
+        return total / jnp.maximum(samples, 1).astype(stepper.dtype)
+
     window, half, at_samples = totals.in_window, totals.in_second_half, totals.at_samples
-    segment_starts = length * jnp.arange(len(window.peak))
-    segment_lengths = jnp.minimum(length, steps - segment_starts).astype(stepper.dtype)
-    active_samples = jnp.maximum(steps - stepper.first_active, 1).astype(stepper.dtype)
-    first_late = half_start // length
-    late = Level(half.peak[first_late:], half.mean_square[first_late:] / (steps - half_start))
+    window_samples = segments.steps - segments.window_start
+    half_samples = segments.steps - segments.half_start
+    active_samples = segments.steps - stepper.first_active
+    segment_samples = segments.ends - segments.begins
+    late = Level(half.peak, per_sample(half.mean_square, half_samples))
     return Response(
-        window=Level(window.peak.max(), window.mean_square.sum() / (steps - window_start)),
+        window=Level(window.peak.max(), per_sample(window.mean_square.sum(), window_samples)),
         second_half=Level(late.peak.max(), late.mean_square.sum()),
-        segments=Level(at_samples.peak, at_samples.mean_square / segment_lengths),
+        segments=Level(at_samples.peak, per_sample(at_samples.mean_square, segment_samples)),
         late=late,
         peaks=totals.peak_from_start,
-        input_mean_square=totals.input_squares.sum() / (steps - half_start),
-        saturated_share=totals.saturated_samples.sum() / active_samples,
+        input_mean_square=per_sample(totals.input_squares.sum(), half_samples),
+        saturated_share=per_sample(totals.saturated_samples.sum(), active_samples),
         lost_precision=lost_precision,
         unstable=unstable,
     )

@@ -8,13 +8,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jbeam.loop.loop import Loop
-from jbeam.loop.rollouts import Level, Response, segment_steps
+from jbeam.loop.length import MAX_SEGMENTS, Count, pieces
+from jbeam.loop.loop import Loop, length_of, segments_of
+from jbeam.loop.rollouts import Level, Response
 
 # A run has settled once its attenuation stays within this many decibels of the final value.
 _BAND_DB = 3.0
@@ -99,29 +101,26 @@ def judge(loop: Loop, free: Response, controlled: Response, final: Float[Array, 
     last_unsettled = _last_excursion(loop, free, controlled, final, errors.scatter_db)
     start = lax.stop_gradient(jnp.asarray(loop.controller.start, final.dtype))
     time = jnp.maximum(last_unsettled * loop.sample_time - start, 0)
-    controlled_time = loop.steps * loop.sample_time - start
+    controlled_time = length_of(loop).steps * loop.sample_time - start
     settled = time <= _SETTLED_BY * controlled_time
     return Settling(time, settled, errors.total_db)
 
 
-def controlled_segments(loop: Loop, count: int) -> Bool[Array, " count"]:
+def controlled_segments(loop: Loop) -> Bool[Array, " segments"]:
     """Mark the segments of a run's second half in which the controller is on throughout.
 
     Args:
         loop: The loop that was run.
-        count: How many segments the second half has. They are the last of the run.
 
     Returns:
         Whether each begins at the controller's `start` or later. The very last always counts.
     """
-    length = segment_steps(loop)
-    segments = math.ceil(loop.steps / length)
-    begins = np.arange(segments - count, segments) * length
+    segments = segments_of(loop)
     first_controlled = jnp.round(loop.controller.start / loop.sample_time)
-    first_counted = jnp.minimum(first_controlled, begins[-1])
+    first_counted = jnp.minimum(first_controlled, (segments.used - 1) * segments.size)
     # The first of these segments may begin before the second half, but holds only what lies in it.
-    begins_in_half = np.maximum(begins, loop.steps // 2)
-    return first_counted <= begins_in_half
+    begins_in_half = jnp.maximum(segments.begins, segments.steps // 2)
+    return segments.in_second_half & (first_counted <= begins_in_half)
 
 
 def _last_excursion(
@@ -129,59 +128,51 @@ def _last_excursion(
 ) -> Float[Array, ""]:
     """Find the last sample at which the attenuation lay outside the band, or else zero."""
     under_noise = loop.disturbance.character == "noise"
-    window_steps = loop.window_steps
+    segments = segments_of(loop)
+    window_steps = length_of(loop).window_steps
     if under_noise:
-        window_steps = max(window_steps, round(_NOISE_WINDOW * loop.steps))
-    window_segments = math.ceil(window_steps / segment_steps(loop))
-    free_db = _rolling(free.segments, window_segments).decibels(loop.judges_rms)
-    controlled_db = _rolling(controlled.segments, window_segments).decibels(loop.judges_rms)
+        share_of_run = jnp.round(_NOISE_WINDOW * segments.steps).astype(int)
+        window_steps = jnp.maximum(window_steps, share_of_run)
+    both = jax.tree.map(lambda *runs: jnp.stack(runs), free.segments, controlled.segments)
+    width = pieces(window_steps, segments.size)
+    # Only the measure that is judged gets computed.
+    windows = Level(
+        peak=_rolling(both.peak, width, jnp.maximum),
+        mean_square=_rolling(both.mean_square, width, jnp.add) / width,
+    )
+    free_db, controlled_db = windows.decibels(loop.judges_rms)
     attenuation = free_db - controlled_db
 
-    goal = final if under_noise else attenuation[-1]
+    goal = final if under_noise else attenuation[segments.used - 1]
     # The scatter is that of half the run, and a shorter window scatters more.
-    windows_in_half = loop.steps / 2 / window_steps
-    band = _BAND_DB + _BAND_STANDARD_ERRORS * scatter_db * math.sqrt(windows_in_half)
-    is_outside = jnp.abs(attenuation - goal) > band
+    windows_in_half = jnp.asarray(segments.steps / 2 / window_steps, final.dtype)
+    band = _BAND_DB + _BAND_STANDARD_ERRORS * scatter_db * jnp.sqrt(windows_in_half)
+    is_outside = segments.in_run & (jnp.abs(attenuation - goal) > band)
 
     # A window lags what it holds: an excursion ended a window before the last one that shows it.
-    lag = max(window_steps - segment_steps(loop), 0)
-    ends = _segment_ends(loop, len(attenuation)) - lag
-    return jnp.where(is_outside, ends, 0).max().astype(final.dtype)
+    lag = jnp.maximum(window_steps - segments.size, 0)
+    return jnp.where(is_outside, segments.ends - lag, 0).max().astype(final.dtype)
 
 
-def _segment_ends(loop: Loop, count: int) -> np.ndarray:
-    """Give the number of samples that have passed at the end of each of the first segments."""
-    whole_ends = (np.arange(count) + 1) * segment_steps(loop)
-    return np.minimum(whole_ends, loop.steps)
+def _rolling(
+    values: Float[Array, "*runs segments"], width: Count, combine: Callable[[Array, Array], Array]
+) -> Float[Array, "*runs segments"]:
+    """Combine the values of the `width` segments that end with each one."""
+    after_zeros = jnp.concatenate([jnp.zeros_like(values), values], axis=-1)
 
+    def take_in(lag: Array, so_far: Array) -> Array:
+        earlier = lax.dynamic_slice_in_dim(after_zeros, MAX_SEGMENTS - lag, MAX_SEGMENTS, axis=-1)
+        return combine(so_far, earlier)
 
-def _rolling(segments: Level, width: int) -> Level:
-    """Give the level over the `width` segments that end with each one."""
-
-    def over_window(values: Array, combine: Callable[[Array, Array], Array]) -> Array:
-        zero = np.zeros((), values.dtype)
-        return lax.reduce_window(
-            values,
-            zero,
-            combine,
-            window_dimensions=(width,),
-            window_strides=(1,),
-            padding=[(width - 1, 0)],
-        )
-
-    return Level(
-        peak=over_window(segments.peak, lax.max),
-        mean_square=over_window(segments.mean_square, lax.add) / width,
-    )
+    return lax.fori_loop(1, width, take_in, values)
 
 
 def _batch_members(counted: Bool[Array, " segments"], batches: Array) -> Array:
-    """Share the counted segments, which are the last ones, among batches of neighbours.
+    """Share the counted segments, which follow one another, among batches of neighbours.
 
     The mask has `_BATCHES` rows, because a shape cannot be traced. Rows past `batches` are empty.
     """
-    segments = len(counted)
-    rank = jnp.arange(segments) - (segments - counted.sum())
+    rank = jnp.arange(len(counted)) - counted.argmax()
     batch_of_segment = rank * batches // counted.sum()
     return counted & (batch_of_segment == np.arange(_BATCHES)[:, None])
 
@@ -191,7 +182,7 @@ def _standard_errors(loop: Loop, free: Array, controlled: Array) -> _StandardErr
 
     `free` and `controlled` hold the energy in each segment of the second half of the two runs.
     """
-    counted = controlled_segments(loop, len(free))
+    counted = controlled_segments(loop)
     batches = jnp.minimum(counted.sum(), _BATCHES)
     members = _batch_members(counted, batches)
     tiny = jnp.finfo(free.dtype).tiny
@@ -228,7 +219,8 @@ def _ring_down(loop: Loop, free: Array, controlled: Array) -> Settling:
 
     `free` and `controlled` hold the energy in each segment of the two whole runs.
     """
-    ends = _segment_ends(loop, len(free)).astype(free.dtype)
+    segments = segments_of(loop)
+    ends = segments.ends.astype(free.dtype)
 
     def end_of_first(holds: Bool[Array, " segments"]) -> Array:
         return jnp.where(holds, ends, ends[-1]).min()
@@ -237,11 +229,11 @@ def _ring_down(loop: Loop, free: Array, controlled: Array) -> Settling:
     is_moving = free > (1 - _RUNG_DOWN) * free.max()
     hit = end_of_first(is_moving) - ends[0]
 
-    # A window as long as the run gives the energy so far, up to a constant factor.
-    spent = _rolling(Level(controlled, controlled), len(free)).mean_square
-    samples_ringing = end_of_first(spent >= _RUNG_DOWN * spent[-1]) - hit
+    # A window as long as the run gives the energy so far.
+    spent = _rolling(controlled, segments.used, jnp.add)
+    samples_ringing = end_of_first(spent >= _RUNG_DOWN * controlled.sum()) - hit
 
-    in_last_quarter = ends > hit + _SETTLED_BY * (loop.steps - hit)
+    in_last_quarter = ends > hit + _SETTLED_BY * (ends[-1] - hit)
 
     def has_died_away(energy: Array) -> Array:
         return jnp.where(in_last_quarter, energy, 0).sum() <= _LAST_QUARTER * energy.sum()

@@ -13,6 +13,7 @@ from jbeam.compiler import xla
 from jbeam.errors import InputError
 from jbeam.linear.dynamics import linear_plant
 from jbeam.linear.resolvent import block_poles
+from jbeam.loop.length import block_steps_for
 from jbeam.loop.loop import Loop
 from jbeam.scenario import contracts
 from jbeam.scenario.custom import Custom
@@ -66,6 +67,7 @@ def assemble(tables: Schema) -> Loop:
         sample_time=tables.sample_time,
         steps=round(tables.duration / tables.sample_time),
         window_steps=max(window_steps, 1),
+        block_steps=block_steps_for(round(tables.metrics.window / tables.sample_time)),
         judges_measurement=tables.metrics.signal == "measurement",
         judges_rms=(tables.metrics.measure or ("peak" if steady else "rms")) == "rms",
         precision=tables.solver.precision,

@@ -71,12 +71,12 @@ def test_other_values_compile_nothing(caplog):
             jbeam.evaluate(loop)
         return [message for message in caplog.messages if message.startswith("Compiling")]
 
-    odd_length = SMALL.set({"duration": 0.9925})  # No other test has compiled this.
-    assert compilations(odd_length.build())
+    odd_window = SMALL.set({"metrics.window": 0.2375})  # No other test has compiled this.
+    assert compilations(odd_window.build())
     for index in range(4):
-        assert not compilations(odd_length.set(row(index)).build())
-        assert not compilations(odd_length.build().set(row(index)))
-    assert not compilations(odd_length.set({"plant.length": 1, "controller.start": 0}).build())
+        assert not compilations(odd_window.set(row(index)).build())
+        assert not compilations(odd_window.build().set(row(index)))
+    assert not compilations(odd_window.set({"plant.length": 1, "controller.start": 0}).build())
 
 
 def test_setting_a_size_on_a_loop_names_the_remedy():
