@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Literal
 
 Scale = Literal["log", "linear", "complement", "integer", "sign", "array"]
+# Each of these natural sizes may depend on the settings of those before it.
 Natural = Literal[
     "given",
     "sample_rate",
@@ -38,6 +39,8 @@ class Setting:
     """The same for a controller that adapts fast enough to damp the modes. By default `starts`."""
     cautious: int = 0
     """1 or −1 if a larger or a smaller value makes the controller gentler."""
+    prior: tuple[float, float] = (1, 1)
+    """The beta distribution of where in its range a working value tends to lie."""
 
     @property
     def discrete(self) -> bool:

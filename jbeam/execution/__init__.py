@@ -8,5 +8,6 @@ A study's runs pass through these modules, in this order:
 4. `batch` evaluates the runs of one task, and `devices` spreads them over cores or GPUs.
 5. `checkpoint` stores the finished tasks under the sweep's `fingerprint`.
 
-The tuner builds its own loops, and reaches `devices` through `gathering`.
+A tuning runs the same function of `batch` on the loops of `rigs`, which `uncertainty` places. Its
+jobs are many and small, so for a GPU `gathering` first joins them.
 """

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jbeam.compiler import xla
 from jbeam.execution import devices
 from jbeam.loop.baselines import shapes_baseline
-from jbeam.loop.loop import Loop, sampled_plant
+from jbeam.loop.loop import Loop, sampled_plant, with_length_as_value
 from jbeam.loop.metrics import Baseline, Summary, baseline, evaluate, open_loop
 
 Columns = Mapping[str, np.ndarray]
@@ -27,6 +27,9 @@ _BATCH_BYTES = 100e6
 
 _WIDE_BATCH_BYTES = 1e9
 """A batch for the GPUs holds more bytes of baselines, because only a wide batch fills them."""
+
+_KEPT_STATES = 100
+"""Reverse mode keeps several hundred states, which take as much as this many runs without it."""
 
 
 class Chunk(NamedTuple):
@@ -108,6 +111,18 @@ def run_bytes(loop: Loop) -> int:
     return numbers * np.dtype(np.float64).itemsize
 
 
+def gradient_bytes(loop: Loop) -> int:
+    """Estimate the memory that one run with its gradient takes on a device.
+
+    Args:
+        loop: As for `run_bytes`.
+
+    Returns:
+        A generous number of bytes.
+    """
+    return _KEPT_STATES * run_bytes(loop)
+
+
 def distinct_runs(loop: Loop, columns: Columns) -> DistinctRuns:
     """Find the runs that have the same baseline.
 
@@ -136,10 +151,11 @@ def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
     Returns:
         A summary whose fields are NumPy arrays with one entry a run, in the columns' order.
     """
+    loop = with_length_as_value(loop)
     if _shaping(loop, columns):
         return _evaluate_with_own_baselines(loop, columns)
     shared = Shared(loop, open_loop(loop, sampled_plant(loop)))
-    rows = Row(dict(columns) or _unchanged_run(loop), baseline=None)
+    rows = Row(dict(columns) or unchanged_run(loop), baseline=None)
     return devices.map_rows(evaluate_row, shared, rows, run_bytes(loop))
 
 
@@ -187,7 +203,7 @@ def _shaping(loop: Loop, columns: Columns) -> Columns:
 def _baselines(loop: Loop, columns: Columns) -> Baseline:
     """Stack the baseline of each run. Runs that have the same one compute it once."""
     distinct = distinct_runs(loop, columns)
-    rows = devices.take_rows(_shaping(loop, columns), distinct.first_runs) or _unchanged_run(loop)
+    rows = devices.take_rows(_shaping(loop, columns), distinct.first_runs) or unchanged_run(loop)
     distinct_baselines = devices.map_rows(_baseline, loop, rows, run_bytes(loop))
     return devices.take_rows(distinct_baselines, distinct.baseline_of_run)
 
@@ -206,6 +222,13 @@ def _baseline_bytes(loop: Loop) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in shapes)
 
 
-def _unchanged_run(loop: Loop) -> Columns:
-    """Make one run that sets the seed to what it is, because a batch needs at least one column."""
+def unchanged_run(loop: Loop) -> Columns:
+    """Make one run that sets the seed to what it is, because a batch needs at least one column.
+
+    Args:
+        loop: The loop to run.
+
+    Returns:
+        The one column.
+    """
     return {"seed": np.asarray([loop.seed])}

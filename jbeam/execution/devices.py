@@ -9,9 +9,10 @@ import contextlib
 import contextvars
 import functools
 import math
+import operator
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
@@ -54,6 +56,15 @@ _DEFAULT_MEMORY = 4e9
 
 _WIDTHS_AN_OCTAVE = 4
 """So many widths to each doubling keep both a GPU's padding and its number of programs small."""
+
+
+class Job(NamedTuple):
+    """A request for `function(shared, row)` for each row. `map_rows` explains its fields."""
+
+    function: Callable[[PyTree, PyTree], PyTree]
+    shared: PyTree
+    rows: PyTree
+    run_bytes: int = 0
 
 
 class _Workload(NamedTuple):
@@ -196,7 +207,32 @@ def map_rows(
         >>> map_rows(jnp.add, np.array(10.0), np.arange(3.0))
         array([10., 11., 12.])
     """
-    rows = jax.tree.map(np.asarray, rows)
+    (results,) = map_jobs([Job(function, shared, rows, run_bytes)])
+    return results
+
+
+def map_jobs(jobs: Sequence[Job]) -> list[PyTree]:
+    """Do `map_rows` for several jobs at once, so that even small ones fill all the cores.
+
+    Args:
+        jobs: They may have different functions and shapes. They start in this order.
+
+    Returns:
+        The results of each job.
+    """
+    parts_by_job = [_parts(job) for job in jobs]
+    parts = [part for own_parts in parts_by_job for part in own_parts]
+    if len(parts) == 1 and threading.current_thread() is not threading.main_thread():
+        # The pool's threads may all be waiting for another program to compile.
+        return [parts[0]()]
+    results = _pool().map(operator.call, parts)
+    return [concatenated([next(results) for _ in own_parts]) for own_parts in parts_by_job]
+
+
+def _parts(job: Job) -> list[Callable[[], PyTree]]:
+    """Cut a job into calls, each of which keeps one device busy."""
+    function, shared = job.function, job.shared
+    rows = jax.tree.map(np.asarray, job.rows)
     total = count_rows(rows)
     row_bytes = max(sum(leaf[:1].nbytes for leaf in jax.tree.leaves(rows)), 1)
     if len(_cpus()) + len(gpus()) > 1:
@@ -212,22 +248,17 @@ def map_rows(
         core_width = min(_MOST_IN_TURN, _power_of_two(_IN_TURN_BYTES / row_bytes))
         part_size = _even_part_size(total, core_width)
 
-    def run_part(number: int) -> Results:
+    def run_part(number: int) -> PyTree:
         device = devices[number % len(devices)]
         first = number * part_size
         part = take_rows(rows, slice(first, first + part_size))
         # JAX keeps both settings for each thread, so the pool's threads do not inherit them.
         with float64(), jax.default_device(device):
             if is_wide:
-                return _on_gpu(function, shared, part, device, run_bytes + row_bytes)
+                return _on_gpu(function, shared, part, device, job.run_bytes + row_bytes)
             return _on_core(function, shared, part, core_width)
 
-    part_count = math.ceil(total / part_size)
-    if part_count == 1 and threading.current_thread() is not threading.main_thread():
-        # The pool's threads may all be waiting for another program to compile.
-        return run_part(0)
-    parts = _pool().map(run_part, range(part_count))
-    return concatenated(list(parts))
+    return [functools.partial(run_part, number) for number in range(math.ceil(total / part_size))]
 
 
 def count_rows(rows: object) -> int:

@@ -1,4 +1,4 @@
-"""Runs the loops that one or many threads ask for in as few batches as their shapes allow.
+"""Joins the jobs that one or many threads ask for into batches that are wide enough for a GPU.
 
 A search asks for only a few runs of each loop at a time, which are too few to fill a device. Loops
 that differ only in small arrays can share a batch, if those arrays are copied into each run's row.
@@ -15,26 +15,18 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jbeam.execution.devices import concatenated, count_rows, map_rows, take_rows
+from jbeam.execution import devices
+from jbeam.execution.devices import Job, concatenated, count_rows, take_rows
+from jbeam.loop.length import Length
+
+RunJobs = Callable[[Sequence[Job]], list[PyTree]]
+"""Gives, for each job in order, its function's results as NumPy arrays with a row for each run."""
+
+MOST_THREADS = 256
+"""A `Gathering` should have no more threads, since each holds its loops and its baselines."""
 
 _SHARED_SIZE = 100_000
 """An array of this many numbers, such as a recording, is too large to copy for each run."""
-
-
-class Job(NamedTuple):
-    """A request for `function(common, row)` for each row of `rows`.
-
-    Attributes:
-        function: A pure function of one run. Only jobs with the same object can share a batch.
-        common: What is the same for all runs of this job, such as their loop.
-        rows: Arrays whose first axis has a row for each run.
-        run_bytes: The memory that one run needs on a GPU, beside its row.
-    """
-
-    function: Callable[[PyTree, PyTree], PyTree]
-    common: PyTree
-    rows: PyTree
-    run_bytes: int
 
 
 class _Shared(NamedTuple):
@@ -42,7 +34,7 @@ class _Shared(NamedTuple):
 
     Attributes:
         function: The job's function.
-        uncopied: The large arrays and the static leaves of the job's `common`.
+        uncopied: The large arrays, the length and the static leaves of what the job shares.
     """
 
     function: Callable[[PyTree, PyTree], PyTree]
@@ -53,7 +45,7 @@ class _Rows(NamedTuple):
     """The part of a job that has a row for each run.
 
     Attributes:
-        copied: The small arrays of the job's `common`, repeated for each run.
+        copied: The small arrays that the job shares, repeated for each run.
         own: The job's own `rows`.
     """
 
@@ -81,7 +73,7 @@ class _BatchKey(NamedTuple):
 
 
 def run_jobs(jobs: Sequence[Job]) -> list[PyTree]:
-    """Run some jobs. Those that differ only in small arrays share a batch.
+    """Run some jobs. On a GPU, those that differ only in small arrays share a batch.
 
     Args:
         jobs: They may have different functions and shapes.
@@ -89,6 +81,9 @@ def run_jobs(jobs: Sequence[Job]) -> list[PyTree]:
     Returns:
         For each job in order, its function's results as NumPy arrays with a row for each run.
     """
+    if not devices.runs_wide(sum(count_rows(job.rows) for job in jobs)):
+        return devices.map_jobs(jobs)
+
     batches: dict[_BatchKey, list[_SplitJob]] = {}
     for position, job in enumerate(jobs):
         split = _split(position, job)
@@ -103,7 +98,7 @@ def run_jobs(jobs: Sequence[Job]) -> list[PyTree]:
 def _split(position: int, job: Job) -> _SplitJob:
     """Move the small arrays that the job's runs have in common into each run's row."""
     count = count_rows(job.rows)
-    small, uncopied = eqx.partition(job.common, _is_small_array)
+    small, uncopied = eqx.partition(job.shared, _is_small_array, is_leaf=_is_length)
     copied = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), small)
     shared = _Shared(job.function, uncopied)
     return _SplitJob(position, shared, _Rows(copied, job.rows), job.run_bytes)
@@ -113,9 +108,14 @@ def _is_small_array(leaf: PyTree) -> bool:
     return eqx.is_array(leaf) and leaf.size < _SHARED_SIZE
 
 
+def _is_length(node: PyTree) -> bool:
+    """Under `vmap`, runs that might differ in length would each copy their state at every pass."""
+    return type(node) is Length
+
+
 def _batch_key(job: _SplitJob) -> _BatchKey:
     row_leaves, row_structure = jax.tree.flatten(job.rows)
-    uncopied = jax.tree.leaves(job.shared.uncopied)
+    uncopied = jax.tree.leaves(job.shared.uncopied, is_leaf=_is_length)
     return _BatchKey(
         function=job.shared.function,
         row_structure=row_structure,
@@ -130,7 +130,7 @@ def _run_batch(members: list[_SplitJob]) -> dict[int, PyTree]:
     """Run jobs that have the same key as one batch, and give each one's results by its position."""
     first_job = members[0]
     rows = concatenated([job.rows for job in members])
-    stacked = map_rows(_run_row, first_job.shared, rows, first_job.run_bytes)
+    stacked = devices.map_rows(_run_row, first_job.shared, rows, first_job.run_bytes)
 
     results = {}
     start = 0
@@ -142,9 +142,9 @@ def _run_batch(members: list[_SplitJob]) -> dict[int, PyTree]:
 
 
 def _run_row(shared: _Shared, row: _Rows) -> PyTree:
-    """Put one run's `common` together again, and call its job's function."""
-    common = eqx.combine(row.copied, shared.uncopied)
-    return shared.function(common, row.own)
+    """Put what one run's job shares together again, and call that job's function."""
+    whole = eqx.combine(row.copied, shared.uncopied, is_leaf=_is_length)
+    return shared.function(whole, row.own)
 
 
 class _Request(NamedTuple):
@@ -168,7 +168,7 @@ class Gathering:
         self._waiting: list[_Request] = []
 
     @contextlib.contextmanager
-    def member(self) -> Iterator[Callable[[Sequence[Job]], list[PyTree]]]:
+    def member(self) -> Iterator[RunJobs]:
         """Take part as one of the threads. After the block, the others go on without this one.
 
         Yields:

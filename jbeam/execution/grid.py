@@ -16,6 +16,9 @@ Values = Sequence[object] | np.ndarray
 Axes = Mapping[str, Values]
 """For each scenario key, the values that it takes."""
 
+RunValues = Mapping[str, Values]
+"""For each scenario key, one value a run. A table with no keys is one run of the scenario."""
+
 
 class Grid:
     """Every combination of some keys' values. Each combination is a cell.

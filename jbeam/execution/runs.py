@@ -19,35 +19,15 @@ from jbeam.blocks.affects import Affects
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
 from jbeam.execution.batch import Chunk, Columns, distinct_runs
-from jbeam.execution.grid import Values
+from jbeam.execution.grid import RunValues, Values
 from jbeam.execution.scheduling import run_chunks
+from jbeam.execution.uncertainty import belongs_to_rig
 from jbeam.loop.loop import Loop, affected_by
 from jbeam.loop.metrics import Summary
 from jbeam.scenario.assembly import solver_steps
 from jbeam.scenario.design import design_values
 from jbeam.scenario.objects import plain
 from jbeam.scenario.scenario import Scenario, build
-
-RunValues = Mapping[str, Values]
-"""For each scenario key, one value a run. A table with no keys is one run of the scenario."""
-
-_RIG = (
-    "plant",
-    "disturbance",
-    "seed",
-    "sensor.gain",
-    "sensor.delay",
-    "sensor.noise",
-    "sensor.bias",
-    "sensor.drift",
-    "sensor.resolution",
-    "actuator.resolution",
-    "actuator.delay",
-    "actuator.slew_rate",
-    "actuator.hysteresis",
-    "actuator.lag",
-)
-"""A key that begins with one of these belongs to the rig, so it leaves the design as it is."""
 
 _MOST_CHECKED_INTEGERS = 64
 """Up to this many distinct values of an integer key are all validated. More would take too long."""
@@ -162,7 +142,7 @@ def kept_design(
     Returns:
         Each part of the scenario's `design` that all runs have, or nothing if no key moved the rig.
     """
-    if not any(_belongs_to_rig(key, uncertain) for key in keys):
+    if not any(belongs_to_rig(key, uncertain) for key in keys):
         return {}
     try:
         kept = design(scenario, uncertain)
@@ -209,7 +189,7 @@ def _build_loop(
     """Build the loop with these values, but with a design that is made for the scenario's rig."""
     changed = scenario.set(values)
     has_design = _has_design(changed, uncertain)
-    not_of_rig = {key: item for key, item in values.items() if not _belongs_to_rig(key, uncertain)}
+    not_of_rig = {key: item for key, item in values.items() if not belongs_to_rig(key, uncertain)}
     moves_rig = len(not_of_rig) < len(values)
     if has_design and moves_rig:
         # No design fits a plant with other numbers of channels, so that one gets its own.
@@ -223,10 +203,6 @@ def _build_loop(
 def _reaches_hardware(loop: Loop, key: str) -> bool:
     """Whether a key changes what would be measured without control."""
     return affected_by(loop, key) >= Affects.SAMPLES
-
-
-def _belongs_to_rig(key: str, uncertain: Collection[str]) -> bool:
-    return key.startswith(_RIG) or key in uncertain
 
 
 def _has_design(scenario: Scenario, uncertain: Collection[str]) -> bool:
@@ -247,7 +223,7 @@ def _array_columns(table: RunValues, built: _BuiltLoop, uncertain: Collection[st
         is_array = _is_numeric(column) and built.loop.leaf(key) is not None
         if not is_array:
             continue
-        shapes_design = _reaches_hardware(built.loop, key) and not _belongs_to_rig(key, uncertain)
+        shapes_design = _reaches_hardware(built.loop, key) and not belongs_to_rig(key, uncertain)
         if built.has_design and shapes_design:
             continue
         columns[key] = np.asarray(column)

@@ -42,7 +42,7 @@ class Origin(eqx.Module):
     """What a baseline was made from: the loop's sizes and length, and a digest of its values."""
 
     sizes: tuple[Hashable, ...] = eqx.field(static=True)
-    length: Int[Array, "2"]
+    length: Int[Array, "3"]
     digest: Int[Array, ""]
 
 

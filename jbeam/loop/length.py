@@ -27,10 +27,13 @@ class Length(NamedTuple):
     Attributes:
         steps: The samples of the whole run.
         window_steps: The samples of its last window.
+        late_steps: The samples of its second half, over which sustained attenuation is judged. A
+            search may judge a shortened run over fewer.
     """
 
     steps: Count
     window_steps: Count
+    late_steps: Count
 
 
 def block_steps_for(window_steps: int) -> int:
@@ -85,12 +88,12 @@ class Segments(NamedTuple):
         Returns:
             The segments.
         """
-        steps, window_steps = length
+        steps, window_steps, late_steps = length
         for_window = window_steps // _SEGMENTS_A_WINDOW
         size = _larger(_larger(for_window, pieces(steps, MAX_SEGMENTS)), block_steps)
         if is_hit:
             return cls(steps, size, window_start=0, half_start=0)
-        return cls(steps, size, window_start=steps - window_steps, half_start=steps // 2)
+        return cls(steps, size, window_start=steps - window_steps, half_start=steps - late_steps)
 
     @property
     def used(self) -> Count:

@@ -154,9 +154,11 @@ def length_of(loop: Loop) -> Length:
         loop: Any loop.
 
     Returns:
-        The samples of the run and of its last window.
+        The samples of the run, of its last window and of its second half.
     """
-    return Length(loop.steps, loop.window_steps) if loop.length is None else loop.length
+    if loop.length is not None:
+        return loop.length
+    return Length(loop.steps, loop.window_steps, late_steps=loop.steps - loop.steps // 2)
 
 
 def segments_of(loop: Loop) -> Segments:
@@ -198,7 +200,7 @@ def with_length_as_value(loop: Loop) -> Loop:
     """
     if loop.length is not None:
         return loop
-    length = Length(np.int64(loop.steps), np.int64(loop.window_steps))
+    length = Length._make(map(np.int64, length_of(loop)))
     block_steps = block_steps_of(loop)
     return dataclasses.replace(
         loop, steps=0, window_steps=0, block_steps=block_steps, length=length

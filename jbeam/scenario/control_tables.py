@@ -1,7 +1,8 @@
 """The kinds of `[controller]` table, and of RCAC's `[target]`."""
 
-from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal
+import dataclasses
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -31,8 +32,12 @@ from jbeam.scenario.fields import (
 )
 from jbeam.settings import Setting
 
+if TYPE_CHECKING:
+    from jbeam.loop.loop import Loop
+
 Start = Annotated[NonNegative, About("When the controller is switched on.", "s")]
-TunedDelay = Annotated[Delay, Setting("integer", 0, 24, tuned=True)]
+# A long delay mostly repeats the phase of a short one, and does worse.
+TunedDelay = Annotated[Delay, Setting("integer", 0, 24, tuned=True, prior=(0.5, 1))]
 TunedSign = Annotated[Sign, Setting("sign", -1, 1, tuned=True)]
 
 
@@ -144,6 +149,18 @@ class CoefficientsTable(TargetTable):
         return self.mirror(Given)
 
 
+class Redesign(NamedTuple):
+    """What a controller changes for imperfect rigs, before its settings are searched.
+
+    Attributes:
+        values: By dotted key.
+        sizes: For each key that sizes the controller, the values that are worth a look.
+    """
+
+    values: dict[str, object]
+    sizes: dict[str, list[int]]
+
+
 class ControllerTable(KindTable):
     """Its `build` gives an `AbstractController`."""
 
@@ -151,6 +168,8 @@ class ControllerTable(KindTable):
     takes_target: ClassVar[bool] = False
     chosen_keys: ClassVar[tuple[str, ...]] = ()
     """The keys whose values its block's `discrete_choices` offers to the tuner."""
+    scales_with_filter: ClassVar[bool] = True
+    """Whether the ranges of its settings still hold when the tuner moves a built-in filter."""
 
     def model_samples(self) -> int:
         """The length of its key `model`, the pulse response that it may be designed on."""
@@ -159,6 +178,35 @@ class ControllerTable(KindTable):
     def idle_keys(self, scenario: Any) -> tuple[str, ...]:
         """The dotted keys that have no effect with this controller, and so are not tuned."""
         return ()
+
+    def searched(self, key: str, setting: Setting, scenario: Any) -> Setting:
+        """The declaration of a dotted key, with the range that the tuner is to search here."""
+        return setting
+
+    def unset_value(self, key: str, block: Any) -> list[float] | None:
+        """The numbers that a dotted key stands for while it is unset, if it is a list."""
+        return None
+
+    def redesign(
+        self, scenario: Any, loop: "Loop", fixed: Collection[str], fade_within: float | None
+    ) -> Redesign:
+        """Choose the design that a robust tuning starts from.
+
+        Args:
+            scenario: All the tables.
+            loop: Their loop.
+            fixed: The dotted keys that must stay as they are.
+            fade_within: The seconds that a gentle start may take, or None if none is wanted.
+
+        Returns:
+            The changes. By default there are none.
+        """
+        return Redesign({}, {})
+
+    def at_rest(self) -> dict[str, object]:
+        """The dotted values that replace it by a controller which does nothing."""
+        start = getattr(self, "start", None)
+        return {"controller.kind": "linear", "controller.d": [[0.0]], "controller.start": start}
 
 
 class RCACTable(ControllerTable):
@@ -176,7 +224,7 @@ class RCACTable(ControllerTable):
     ] = 20
     initial_covariance: Annotated[
         Positive,
-        Setting("log", 1e-4, 1e4, "covariance", tuned=True, cautious=-1),
+        Setting("log", 1e-4, 1e4, "covariance", tuned=True, cautious=-1, prior=(3, 2.5)),
         About("P at the start, which sets how fast θ first moves.", "", ("p_0",)),
     ] = 1.0
     control_weight: Annotated[
@@ -192,7 +240,7 @@ class RCACTable(ControllerTable):
     pole_radius: Annotated[
         Positive,
         Field(le=1),
-        Setting("complement", 0.3, 0.999, tuned=True),
+        Setting("complement", 0.3, 0.999, tuned=True, prior=(1, 1.6)),
         About("Radius of the target model's poles.", "", ("alpha_f",)),
     ] = 0.95
     frequency: Annotated[
@@ -209,7 +257,7 @@ class RCACTable(ControllerTable):
     ] = None
     forgetting: Annotated[
         Annotated[float, Field(ge=0.9, le=1)] | None,
-        Setting("complement", 0.95, 0.99999, tuned=True, cautious=1),
+        Setting("complement", 0.95, 0.99999, tuned=True, cautious=1, prior=(1, 1.6)),
         About("Multiplies the past cost at every sample. By default off.", "", ("lambda",)),
     ] = None
     variable_forgetting: Annotated[
@@ -279,6 +327,27 @@ class RCACTable(ControllerTable):
         return (
             () if _is_resonant(scenario) else tuple(f"controller.{key}" for key in _RESONANT_KEYS)
         )
+
+    def searched(self, key: str, setting: Setting, scenario: Any) -> Setting:
+        if key != "controller.delay" or setting.high is None:
+            return setting
+        # The target model has to cover the hardware's delays too.
+        hardware = (scenario.sensor.delay or 0) + (scenario.actuator.delay or 0)
+        return dataclasses.replace(setting, high=max(setting.high + hardware, self.delay))
+
+    def unset_value(self, key: str, block: Any) -> list[float] | None:
+        return {
+            "controller.error_weight": [1.0] * block.outputs,
+            "controller.initial_coefficients": [0.0] * block.size,
+        }.get(key)
+
+    def redesign(
+        self, scenario: Any, loop: "Loop", fixed: Collection[str], fade_within: float | None
+    ) -> Redesign:
+        from jbeam.scenario import robust_rcac
+
+        values = robust_rcac.changes(scenario, loop, fixed, fade_within)
+        return Redesign(values, robust_rcac.sizes(scenario, loop, values, fixed))
 
     def problems(self, scenario: Any) -> Iterator[str]:
         if _is_resonant(scenario) and not (self.frequency or scenario.disturbance.has_tones):

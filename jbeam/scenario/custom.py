@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import ConfigDict, Field
 
@@ -76,6 +76,7 @@ class CustomFilter(Custom, FilterTable):
     __doc__ = Custom.__doc__
 
     model_config = Custom.model_config  # The other base would forbid extra keys.
+    has_formula: ClassVar[bool] = False
 
     kind: Literal["python"]
 
@@ -84,6 +85,7 @@ class CustomController(Custom, ControllerTable):
     __doc__ = Custom.__doc__
 
     model_config = Custom.model_config  # The other base would forbid extra keys.
+    scales_with_filter: ClassVar[bool] = False
 
     kind: Literal["python"]
 

@@ -8,7 +8,7 @@ from jbeam.scenario.fields import About, Context, KindTable, Positive, Table, Ta
 from jbeam.settings import Setting
 
 FilterGain = Annotated[
-    Positive, Setting("log", 0.01, 30, "filter_gain", tuned=True), About("Gain.", "", ("K_g",))
+    Positive, Setting("log", 0.01, 30, "filter_gain", tuned=True, prior=(3, 4)), About("Gain.", "", ("K_g",))
 ]
 
 
@@ -16,6 +16,8 @@ class FilterTable(KindTable):
     """Its `build` gives an `AbstractFilter` or an `AbstractFilterDesign`."""
 
     section: ClassVar[str] = "filter"
+    has_formula: ClassVar[bool] = True
+    """Whether its block knows its own frequency response. Otherwise the tuner measures that."""
 
 
 class GainTable(FilterTable):

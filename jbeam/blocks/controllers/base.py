@@ -1,6 +1,7 @@
 """What the loop asks of a controller."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jbeam.blocks.stages.base import Part, Setup, Signals, State
+from jbeam.settings import Natural
 
 Choices = dict[str, list[object]]
 """For each field, the values to try, as a scenario would give them."""
@@ -24,6 +26,22 @@ class LinearForm(NamedTuple):
     b: Float[Array, "states outputs"]
     c: Float[Array, "inputs states"]
     d: Float[Array, "inputs outputs"]
+
+
+class ControlPath(NamedTuple):
+    """What the tuner has measured of the path from u to z, to which it scales the settings."""
+
+    tones: Float[Array, " all_tones"]
+    """The frequencies in hertz of all disturbances that one setting must serve."""
+    aims: Float[Array, "all_tones tones"]
+    """For each of those, all the tones of its disturbance."""
+    sample_time: float
+    input_level: Float[Array, ""]
+    """The amplitude of the input that would cancel the measurement, within the actuator's limit."""
+    gain: Float[Array, ""]
+    """Its `typical_gain` at the tones."""
+    decayed_gain: Callable[[Array, int], Float[Array, ""]]
+    """Takes a decay and a length, and gives the same for so much of the pulse response × decay^k."""
 
 
 class AbstractController(Part, Generic[State]):
@@ -56,6 +74,11 @@ class AbstractController(Part, Generic[State]):
     def reads_disturbance(self) -> bool:
         """Whether a rig must measure the disturbance for it."""
         return self.is_feedforward
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its runs are known not to be chaotic, so that a gradient shows the way."""
+        return False
 
     def prepared(self, setup: Setup) -> "AbstractController[State]":
         """Work out any coefficients once, before the run.
@@ -147,6 +170,20 @@ class AbstractController(Part, Generic[State]):
             The gain from u to z that suits the controller at those frequencies.
         """
         return jnp.ones(())
+
+    def natural_value(self, natural: Natural, ratio: Array, own: Array, path: ControlPath) -> Array:
+        """Scale one of its settings, so that the tuner's search is the same in any units.
+
+        Args:
+            natural: The kind of size that the setting declares.
+            ratio: The point of the search, between the setting's `low` and `high`.
+            own: The value that the setting has now.
+            path: What the size may follow from.
+
+        Returns:
+            The value that the ratio stands for.
+        """
+        return ratio
 
     def discrete_choices(self, gain: Complex[np.ndarray, "outputs inputs"]) -> Choices:
         """Offer the tuner values for fields that have no range.

@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jbeam.blocks.controllers.base import typical_gain
+from jbeam.blocks.controllers.base import ControlPath, typical_gain
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.history import kept, padded
 from jbeam.blocks.stages.base import Setup
 from jbeam.blocks.stages.listing import Listing, significant_taps
+from jbeam.settings import Natural
 
 
 class RationalState(NamedTuple):
@@ -118,6 +119,8 @@ def _slot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 class Matched(AbstractTargetDesign):
     """gain · Σ h_k (decay / q)^k, where h is the loop's own pulse response from u to z."""
 
+    is_smooth: ClassVar[bool] = True
+
     gain: Float[Array, ""]
     decay: Float[Array, ""]
     samples: int = eqx.field(static=True)
@@ -127,6 +130,13 @@ class Matched(AbstractTargetDesign):
         pulse = jnp.moveaxis(setup.pulse_response(self.samples)[1:], 0, -1)
         window = self.gain * self.decay ** np.arange(1.0, self.samples)
         return Rational(window * pulse, jnp.zeros(0))
+
+    def gain_at_tones(self, path: ControlPath) -> Array:
+        return self.gain * path.decayed_gain(self.decay, self.samples)
+
+    def natural_value(self, natural: Natural, ratio: Array, own: Array, path: ControlPath) -> Array:
+        """At a ratio of one, the gain makes up for what the decay takes from the path."""
+        return ratio * path.gain / path.decayed_gain(self.decay, self.samples)
 
 
 class Given(AbstractTargetDesign):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jbeam.blocks.controllers.base import AbstractController, Choices, LinearForm
+from jbeam.blocks.controllers.base import AbstractController, Choices, ControlPath, LinearForm
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.estimators.base import AbstractEstimator, Observation, Reading, Row
 from jbeam.blocks.estimators.covariance import CovarianceEstimator, CovarianceState
@@ -16,6 +16,7 @@ from jbeam.blocks.estimators.factored import FactoredEstimator, FactoredState
 from jbeam.blocks.estimators.forgetting import Forgetting, ForgettingState
 from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.blocks.stages.listing import LANES, Listing
+from jbeam.settings import Natural
 
 
 class RCACState(NamedTuple):
@@ -244,6 +245,19 @@ class RCAC(AbstractController[RCACState]):
 
     def wanted_gain(self, tones: Array, aims: Array, sample_time: float) -> Array:
         return self.target.wanted_gain(tones, aims, sample_time)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.target.is_smooth
+
+    def natural_value(self, natural: Natural, ratio: Array, own: Array, path: ControlPath) -> Array:
+        if natural == "control_weight":
+            # At a ratio of one, the cost weighs an input as much as its effect on z.
+            return ratio * self.target.gain_at_tones(path) ** 2
+        if natural == "covariance":
+            # At a ratio of one, the prior on θ weighs about as much as one sample of z.
+            return ratio / (self.target.gain_at_tones(path) * path.input_level) ** 2
+        return self.target.natural_value(natural, ratio, own, path)
 
     def discrete_choices(self, gain: np.ndarray) -> Choices:
         return self.target.discrete_choices(gain)

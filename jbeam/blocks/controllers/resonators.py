@@ -8,14 +8,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jbeam.blocks.controllers.base import Choices, typical_gain
+from jbeam.blocks.controllers.base import Choices, ControlPath, typical_gain
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.history import within
 from jbeam.blocks.stages.base import Setup
 from jbeam.blocks.stages.listing import Listing
+from jbeam.settings import Natural
 
 # A resonator's output comes this many samples after its input.
 _RELATIVE_DEGREE = 2
+
+# However wide a resonance is, a ratio of e in the search moves it by at most this logarithm.
+_WIDEST_DETUNING = 0.25
 # The tuner's scales take no pole past this radius, because its gain would have no bound.
 _LARGEST_RADIUS = 1 - 1e-4
 # A coupling that the tuner offers has this many decimals, so that it reads well in a scenario.
@@ -125,6 +129,13 @@ class Resonant(AbstractTargetDesign):
         cosine = jnp.cos(2 * jnp.pi * frequency * sample_time)
         each_resonator = 1 / (q**2 - 2 * radius * cosine * q + radius**2)
         return typical_gain(each_resonator.sum(axis=1))
+
+    def natural_value(self, natural: Natural, ratio: Array, own: Array, path: ControlPath) -> Array:
+        """The frequency moves in widths of the resonance, so that the ratio sets the phase."""
+        usual_tones = jnp.exp(jnp.log(path.aims).mean(axis=0))
+        centre = usual_tones if usual_tones.shape == own.shape else own
+        width = (1 - self.pole_radius) / (2 * jnp.pi * centre * path.sample_time)
+        return centre * ratio ** jnp.minimum(width, _WIDEST_DETUNING)
 
     def discrete_choices(self, gain: np.ndarray) -> Choices:
         """For several channels, couplings that resemble the plant's gain."""

@@ -5,14 +5,15 @@ feedforward, s = (u, z, d). The number of signals in s is its *width*.
 """
 
 import abc
-from typing import Generic, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jbeam.blocks.controllers.base import Choices
+from jbeam.blocks.controllers.base import Choices, ControlPath
 from jbeam.blocks.stages.base import Part, Setup, State
+from jbeam.settings import Natural
 
 
 class Past(NamedTuple):
@@ -35,6 +36,9 @@ class Filtered(NamedTuple):
 class AbstractTargetDesign(Part):
     """The settings of a target model, from which its coefficients are derived before a run."""
 
+    is_smooth: ClassVar[bool] = False
+    """As `AbstractController.is_smooth`, for RCAC with this target model."""
+
     @abc.abstractmethod
     def prepared(self, setup: Setup) -> "AbstractTarget":
         """Work out the coefficients.
@@ -53,6 +57,14 @@ class AbstractTargetDesign(Part):
     def wanted_gain(self, tones: Array, aims: Array, sample_time: float) -> Array:
         """Answer RCAC's `wanted_gain`, with the same arguments and result."""
         return jnp.ones(())
+
+    def gain_at_tones(self, path: ControlPath) -> Array:
+        """The target model's own gain, which is the `wanted_gain` unless it follows the path."""
+        return self.wanted_gain(path.tones, path.aims, path.sample_time)
+
+    def natural_value(self, natural: Natural, ratio: Array, own: Array, path: ControlPath) -> Array:
+        """Answer RCAC's `natural_value` for a setting of the target model."""
+        return ratio
 
     def discrete_choices(self, gain: np.ndarray) -> Choices:
         """Answer RCAC's `discrete_choices`, with the same argument and result."""

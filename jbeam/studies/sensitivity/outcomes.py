@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jbeam.execution.runs import RunValues
+from jbeam.execution.grid import RunValues
 from jbeam.loop.metrics import Summary
 from jbeam.results.labelled import from_variable, to_variable, unit_of
 from jbeam.results.result import summary_variables

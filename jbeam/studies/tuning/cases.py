@@ -1,157 +1,229 @@
-"""The scenarios that one setting must serve, run on any rigs and for any length."""
+"""The scenarios that one setting must serve, run on any ensemble."""
 
 import dataclasses
-import enum
 import json
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from jbeam.execution.batch import run_bytes
-from jbeam.execution.gathering import Job, run_jobs
+from jbeam.execution import batch
+from jbeam.execution.batch import Columns, Row, Shared
+from jbeam.execution.devices import Job
+from jbeam.execution.gathering import RunJobs, run_jobs
+from jbeam.execution.rigs import Rig
+from jbeam.linear.scales import measured_amplitude
 from jbeam.loop.baselines import shapes_baseline
-from jbeam.loop.loop import Loop, sampled_plant, sustained_duration
-from jbeam.loop.metrics import Baseline, Summary, evaluate, open_loop
+from jbeam.loop.length import Length
+from jbeam.loop.loop import Loop, sampled_plant, sustained_duration, with_length_as_value
+from jbeam.loop.metrics import Summary, open_loop
 from jbeam.scenario.scenario import Scenario, build
-from jbeam.studies.tuning.rigs import Nudged, Rig
+from jbeam.studies.tuning.objective import Objective
+from jbeam.studies.tuning.protocol import Ensemble
 
-Changes = Mapping[str, Any]
-"""Scenario values that need a loop of their own, such as an `order`."""
-Copies = Sequence[Rig | Nudged | None]
-Values = Mapping[str, np.ndarray]
-"""For some arrays of the loop, a row for each run."""
+T = TypeVar("T")
 
-_SHORT_SHARE, _ROBUST_SHARE, _ROBUST_STEPS = 1 / 8, 0.3, 12_000
+Changes = Mapping[str, object]
+"""Scenario values that need a loop of their own, such as a size."""
 
 
-class Horizon(enum.Enum):
-    SHORT = enum.auto()
-    """For screening. It is judged over the last half of its controlled time."""
-    ROBUST = enum.auto()
-    """What a robust tuning searches on."""
-    SUSTAINED = enum.auto()
-    LONG = enum.auto()
-    TENFOLD = enum.auto()
-    """Ten times `ROBUST`, which is usually `LONG`."""
-    OWN = enum.auto()
+class Settings(NamedTuple):
+    """Settings that one loop serves. With the defaults, they are the scenario's own.
+
+    Attributes:
+        changes: What they all have in common.
+        columns: For some arrays of the loop, a row for each setting.
+    """
+
+    changes: Changes = {}
+    columns: Columns = {}
 
 
-def lasting(loop: Loop, horizon: Horizon) -> Loop:
-    sustained, start = sustained_duration(loop), float(loop.controller.start)
-    steady = loop.stationary
-    robust = min(_ROBUST_SHARE * sustained, _ROBUST_STEPS * loop.sample_time)
-    robust = max(robust, 4 * start) if steady else sustained
-    if horizon is Horizon.SHORT and steady:
-        controlled = _SHORT_SHARE * (sustained - start)
-        short, half = loop.lasting(start + controlled), round(controlled / 2 / loop.sample_time)
-        return dataclasses.replace(short, window_steps=max(short.window_steps, half))
-    seconds = {Horizon.ROBUST: robust, Horizon.LONG: 3 * sustained, Horizon.TENFOLD: 10 * robust}
-    return loop if horizon is Horizon.OWN else loop.lasting(seconds.get(horizon, sustained))
+class Request(NamedTuple):
+    """Asks for each setting to be run on each case and each rig.
+
+    Attributes:
+        settings: What to run.
+        ensemble: On which rigs, and for how long.
+        objective: If given, each run also gives its gradient in every column of real numbers.
+    """
+
+    settings: Settings
+    ensemble: Ensemble
+    objective: Objective | None = None
 
 
-def _summary(common: tuple[Loop, Baseline | None, None], row: Values) -> Summary:
-    return evaluate(common[0].set(row), common[1])
+class Runs(NamedTuple):
+    """The answer to a request. Each array begins with the axes (settings, cases, rigs)."""
+
+    summaries: Summary
+    gradients: Columns
 
 
-def _gradient(common: tuple[Loop, Baseline | None, Any], row: tuple[Values, Values]) -> Any:
-    def loss(values: Values) -> tuple[Any, Summary]:
-        summary = _summary(common, {**values, **row[1]})
-        return common[2](summary, smooth=True), summary
+def lasting(loop: Loop, length: float | None) -> Loop:
+    """Give a loop the length of an ensemble, as a value.
 
-    return jax.grad(loss, has_aux=True)(row[0])
+    Args:
+        loop: With the scenario's own duration.
+        length: In sustained runs, or None to keep that duration.
+
+    Returns:
+        The loop. A shortened one has that share of the controlled time, and is judged over the
+        last half of it. A loop in which things happen at set times is never shortened.
+    """
+    loop = with_length_as_value(loop)
+    if length is None:
+        return loop
+    sustained = sustained_duration(loop)
+    if length >= 1 or not loop.stationary:
+        return loop.lasting(max(length, 1) * sustained)
+
+    start = float(loop.controller.start)
+    shortened = loop.lasting(start + length * (sustained - start))
+    whole = cast(Length, shortened.length)
+    controlled_steps = whole.steps - round(start / loop.sample_time)
+    late_steps = np.int64(max(controlled_steps // 2, 1))
+    return dataclasses.replace(shortened, length=whole._replace(late_steps=late_steps))
 
 
 class Cases:
-    """Results have a row for each run, and a column for each scenario on each of its copies."""
+    """Builds each loop, rig and baseline once, however often it is run."""
 
-    def __init__(self, scenarios: Sequence[Scenario], run: Callable[..., Any] = run_jobs) -> None:
-        self.scenarios, self._run_jobs = scenarios, run
-        self.free: list[str] = []
-        """The keys that the search moves. Other runs pass them too, to share its programs."""
-        self._kept: dict[Any, Any] = {}
+    def __init__(self, scenarios: Sequence[Scenario], run: RunJobs = run_jobs) -> None:
+        """Nothing is built until it is needed.
+
+        Args:
+            scenarios: One for each case.
+            run: Takes the jobs to the devices.
+        """
+        self.scenarios = scenarios
+        self._run_jobs = run
+        self._kept: dict[Hashable, object] = {}
 
     def loops(self, changes: Changes) -> list[Loop]:
-        def make() -> list[Loop]:
-            return [build(scenario.set(changes)) for scenario in self.scenarios]
-
-        return self._keep(json.dumps(changes), make)
-
-    def cost(self, horizon: Horizon) -> float:
-        """The work of a run, in sustained runs."""
-        loop = self.loops({})[0]
-        idle = float(loop.controller.start) / loop.sample_time
-        work, unit = (lasting(loop, each).steps - idle for each in (horizon, Horizon.SUSTAINED))
-        return work / unit
-
-    def duration(self, horizon: Horizon) -> float:
-        loop = lasting(self.loops({})[0], horizon)
-        return loop.steps * loop.sample_time
-
-    def plant(self, case: int) -> Any:
-        return self._keep((case, "{}", None), lambda: sampled_plant(self.loops({})[case]))
+        """The loop of each case with some changes, on no rig and with its own duration."""
+        return [loop for _, loop in self._built(changes)]
 
     def amplitude(self, case: int) -> float:
-        """Of the measurement without control or noise."""
+        """That of a case's measurement without control or noise."""
+        return self._keep(("amplitude", case), lambda: measured_amplitude(self.loops({})[case]))
 
-        def measure() -> float:
-            loop = self.loops({})[case]
-            loop = dataclasses.replace(loop, judges_measurement=True, sensor=loop.sensor.clean())
-            level = open_loop(loop, self.plant(case)).open_loop.second_half
-            return float(np.sqrt(2 * level.mean_square))
-
-        return self._keep(("amplitude", case), measure)
-
-    def summaries(
-        self, changes: Changes, values: Values, horizon: Horizon, copies: Copies = (None,)
-    ) -> Summary:
-        summary = self._run(_summary, None, values, list(values), changes, horizon, copies)
+    def duration(self, length: float | None) -> float:
+        """The seconds that a run of the first case takes, at the length of an ensemble."""
         loop = self.loops({})[0]
-        if horizon is Horizon.SHORT and loop.stationary:
-            window = summary.rms_attenuation_db if loop.judges_rms else summary.attenuation_db
-            return summary._replace(second_half_db=window, loss=-window)
-        return summary
+        steps = cast(Length, lasting(loop, length).length).steps
+        return int(steps) * loop.sample_time
 
-    def gradients(
-        self, changes: Changes, values: Values, horizon: Horizon, copies: Copies, objective: Any
-    ) -> tuple[Values, Summary]:
-        """Of the smooth objective, in every value that is a real number."""
-        values = values or self._as_given(self.loops(changes)[0])
-        real = {key: column for key, column in values.items() if column.dtype.kind == "f"}
-        rows = real, {key: column for key, column in values.items() if key not in real}
-        objective = jax.tree.map(np.asarray, objective)
-        return self._run(_gradient, objective, rows, list(values), changes, horizon, copies)
+    def work(self, length: float | None) -> float:
+        """The controlled time of such a run, in that of a sustained one."""
+        start = float(self.loops({})[0].controller.start)
+        return self._keep(
+            ("work", length), lambda: (self.duration(length) - start) / (self.duration(1) - start)
+        )
 
-    def _run(self, function: Any, extra: Any, rows: Any, keys: list[str], *how: Any) -> Any:
-        (changes, horizon, copies), jobs = how, []
+    def summaries(self, settings: Settings, ensemble: Ensemble) -> Summary:
+        """Run one request that needs no gradients."""
+        (runs,) = self.run([Request(settings, ensemble)])
+        return runs.summaries
+
+    def run(self, requests: Sequence[Request]) -> list[Runs]:
+        """Run some requests together, so that they fill the cores.
+
+        Args:
+            requests: Those that take longest should come first.
+
+        Returns:
+            The answer to each.
+        """
+        jobs_by_request = [self._jobs(request) for request in requests]
+        results = iter(self._run_jobs([job for jobs in jobs_by_request for job in jobs]))
+        answers = []
+        for request, jobs in zip(requests, jobs_by_request, strict=True):
+            stacked = _by_case([next(results) for _ in jobs], len(self.scenarios))
+            answers.append(Runs(stacked, {}) if request.objective is None else stacked)
+        return answers
+
+    def _jobs(self, request: Request) -> list[Job]:
+        """A job for each rig of each case."""
+        changes, columns = request.settings
+        name = json.dumps(changes)
+        jobs = []
         for case in range(len(self.scenarios)):
-            for copy in copies:
-                loop, baseline = self._prepared(case, changes, copy, horizon)
-                is_shared = not any(shapes_baseline(loop, key) for key in keys)
-                common = loop, baseline if is_shared else None, extra
-                size = run_bytes(loop) * (1 if extra is None else 100)
-                jobs.append(Job(function, common, rows or self._as_given(loop), size))
-        return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *self._run_jobs(jobs))
+            for rig in request.ensemble.rigs:
+                key = (name, case, rig, request.ensemble.length)
+                if key not in self._kept:
+                    self._kept[key] = self._prepared(changes, case, rig, request.ensemble.length)
+                jobs.append(_job(cast(Shared, self._kept[key]), columns, request.objective))
+        return jobs
 
-    def _as_given(self, loop: Loop) -> Values:
-        leaves = {key: loop.leaf(key) for key in self.free}
-        rows = {key: np.asarray(leaf)[None] for key, leaf in leaves.items() if leaf is not None}
-        return rows or {"seed": np.asarray(loop.seed)[None]}
+    def _built(self, changes: Changes) -> list[tuple[Scenario, Loop]]:
+        def build_all() -> list[tuple[Scenario, Loop]]:
+            changed = [scenario.set(changes) for scenario in self.scenarios]
+            return [(scenario, build(scenario)) for scenario in changed]
 
-    def _prepared(self, case: int, changes: Changes, copy: Any, horizon: Horizon) -> Any:
-        def copied() -> Loop:
-            loop, table = self.loops(changes)[case], self.scenarios[case].tables.plant
-            return loop if copy is None else copy.apply(loop, table, self.amplitude(case))
+        return self._keep(json.dumps(changes), build_all)
 
-        loop = lasting(self._keep((json.dumps(changes), case, copy), copied), horizon)
+    def _prepared(self, changes: Changes, case: int, rig: Rig, length: float | None) -> Shared:
+        """The loop of one rig, and its baseline."""
+        scenario, model = self._built(changes)[case]
+        loop = lasting(rig.apply(scenario, model, self.amplitude(case)), length)
+
+        # Most changes are the controller's, and leave the plant and the baseline as they are.
         shaping = {key: value for key, value in changes.items() if shapes_baseline(loop, key)}
-        key = case, json.dumps(shaping), copy
-        plant = self._keep(key, lambda: sampled_plant(loop))
-        length = loop.steps, loop.window_steps
-        return loop, self._keep((key, length), lambda: jax.device_get(open_loop(loop, plant)))
+        key = (json.dumps(shaping), case, rig)
+        plant = self._keep(("plant", key), lambda: sampled_plant(loop))
+        baseline = self._keep(("baseline", key, length), lambda: open_loop(loop, plant))
+        # It cannot be stale, and a program that does not check that compiles sooner.
+        return Shared(loop, baseline._replace(origin=None))
 
-    def _keep(self, key: Any, make: Callable[[], Any]) -> Any:
+    def _keep(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._kept:
             self._kept[key] = make()
-        return self._kept[key]
+        return cast(T, self._kept[key])
+
+
+def _job(shared: Shared, columns: Columns, objective: Objective | None) -> Job:
+    """The runs of some settings on one rig."""
+    loop = shared.loop
+    if any(shapes_baseline(loop, key) for key in columns):
+        shared = Shared(loop, baseline=None)
+    rows = Row(dict(columns) or batch.unchanged_run(loop), baseline=None)
+    if objective is None:
+        return Job(batch.evaluate_row, shared, rows, batch.run_bytes(loop))
+    # As arrays, the penalties and the bound are values of the program, and not part of it.
+    traced_objective = jax.tree.map(np.asarray, objective)
+    return Job(differentiate_row, (shared, traced_objective), rows, batch.gradient_bytes(loop))
+
+
+def differentiate_row(common: tuple[Shared, Objective], row: Row) -> Runs:
+    """Run one run of a batch with its gradient. This is the function that the devices compile.
+
+    Args:
+        common: What the batch shares, and the loss to differentiate.
+        row: The run's values.
+
+    Returns:
+        The run's figures, and the gradient in each of its values that is a real number.
+    """
+    shared, objective = common
+
+    def loss(moving: Columns) -> tuple[Array, Summary]:
+        summary = batch.evaluate_row(shared, row._replace(values={**row.values, **moving}))
+        return objective.smooth(summary), summary
+
+    values = cast(Columns, row.values)
+    real = {key: value for key, value in values.items() if value.dtype.kind == "f"}
+    gradients, summary = jax.grad(loss, has_aux=True)(real)
+    return Runs(summary, gradients)
+
+
+def _by_case(results: list[PyTree], cases: int) -> PyTree:
+    """Stack the results of the jobs, so that the axes of cases and rigs follow that of settings."""
+
+    def stack(*leaves: np.ndarray) -> np.ndarray:
+        settings, *others = leaves[0].shape
+        return np.stack(leaves, axis=1).reshape(settings, cases, -1, *others)
+
+    return jax.tree.map(stack, *results)

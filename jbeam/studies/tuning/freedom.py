@@ -1,44 +1,43 @@
 """Which settings are free, and over what range."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from jbeam import limits
 from jbeam.errors import InputError
-from jbeam.execution.uncertainty import pin_frequency
+from jbeam.execution.uncertainty import JUDGING_KEYS, pin_frequency
 from jbeam.loop.loop import Loop
+from jbeam.scenario import tunable
 from jbeam.scenario.scenario import Scenario
 from jbeam.settings import Setting
+from jbeam.studies.tuning import constants
 
 Bounds = Mapping[str, tuple[float, float]]
-_MOST_SIZES = 5  # values of a size such as `order`, each of which needs its own programs
-_MOST_VALUES = 10_000
-_OF_THE_RUN = ("duration", "sample_time", "seed", "metrics.window")
-CHOICE = Setting("integer", 0, 0, tuned=True)
-"""Marks a key whose values the controller itself offers."""
 
 
 def free_settings(
-    scenario: Scenario, free: Sequence[str] | None, bounds: Bounds, held: set[str], shared: set[str]
+    scenario: Scenario,
+    free: Sequence[str] | None = None,
+    bounds: Bounds = {},
+    held: Collection[str] = (),
+    shared: Collection[str] = (),
 ) -> dict[str, Setting]:
-    """The settings to search, with the user's bounds.
+    """List the settings to search.
 
-    A key with bounds is free. Without `free`, so are all those that are tuned by default.
-    `held` keys are varied, uncertain or fixed. One
-    setting serves all values of `shared` ones.
+    Args:
+        scenario: With its design.
+        free: The user's keys, or None for those that are tuned by default.
+        bounds: The user's ranges. Their keys are free too.
+        held: The keys that are varied, uncertain or fixed.
+        shared: The keys all of whose values one setting must serve.
+
+    Returns:
+        The declaration of each free key, with the range to search.
     """
-    controller = scenario.tables.controller
-    declared = scenario.settings() | {f"controller.{key}": CHOICE for key in controller.chosen_keys}
-    idle = controller.idle_keys(scenario.tables)
+    declared = tunable.declared(scenario)
     if free is None:
-        free = [
-            key
-            for key, setting in declared.items()
-            if key not in (*held, *idle)
-            and setting.tuned
-            and _by_default(scenario, key, setting, shared)
-        ]
+        free = [key for key in tunable.by_default(scenario, shared) if key not in held]
     chosen = {}
     for key in dict.fromkeys([*free, *bounds]):
         scenario[key]  # Names an unknown key.
@@ -49,8 +48,7 @@ def free_settings(
         setting = declared.get(key)
         if key in bounds:
             setting = _bounded(scenario, key, setting, bounds[key])
-        if key in idle and key not in declared:
-            raise InputError(f"{key} has no effect with this target.kind, so it cannot be tuned.")
+        tunable.check_effect(scenario, key)
         if setting is None or (setting.low is None and setting.scale != "array"):
             raise InputError(f"{key} has no range to search. Give it bounds, as {key}=LOW:HIGH.")
         chosen[key] = setting
@@ -59,67 +57,30 @@ def free_settings(
     return chosen
 
 
-def _by_default(scenario: Scenario, key: str, setting: Setting, shared: set[str]) -> bool:
-    if setting.natural == "tone":
-        # Where one setting serves several tones, the target model goes on following each.
-        return "disturbance.frequency" not in shared or scenario[key] is not None
-    if key.startswith("filter.") and scenario["controller.kind"] == "python":
-        return scenario["filter.kind"] == "python"  # A user's ranges assume the filter as it is.
-    return setting == CHOICE or scenario[key] is not None
+def opening(scenario: Scenario, settings: Mapping[str, Setting], loop: Loop) -> dict[str, object]:
+    """Choose the values with which one loop can hold all the values of the search.
 
+    Args:
+        scenario: With its design.
+        settings: The free ones that have a range, or are arrays.
+        loop: The scenario's.
 
-def _bounded(scenario: Scenario, key: str, setting: Setting | None, bounds: Any) -> Setting:
-    try:
-        low, high = map(float, bounds)
-    except (TypeError, ValueError):
-        raise InputError(f"The bounds of {key} must be two numbers, but got {bounds!r}.") from None
-    if not -np.inf < low < high < np.inf:
-        raise InputError(
-            f"The bounds of {key} must rise and be finite, but are {low:g} and {high:g}."
-        )
-    if key in _OF_THE_RUN:
-        raise InputError(f"{key} says how a setting is judged, so it cannot be tuned. Vary it.")
-    if setting and setting.natural == "tone":
-        tones = np.atleast_1d(pin_frequency(scenario)[key])
-        scenario.set({key: low})
-        if not low / tones.min() < high / tones.max():
-            raise InputError(f"The bounds of {key} cannot hold {tones.tolist()} Hz. Widen them.")
-        # All resonators move by one factor, which keeps them apart.
-        return Setting("log", low / tones.min(), high / tones.max(), "given")
-    count = np.size(scenario[key])
-    if (count > 1 and not (setting and setting.low)) or (setting and setting.scale == "array"):
-        raise InputError(f"{key} holds several numbers, and bounds are for one. Vary it instead.")
-    ends = [scenario.set({key: [end] * count if count > 1 else end})[key] for end in (low, high)]
-    scale = setting.scale if setting else "integer" if isinstance(ends[0], int) else "log"
-    if scale == "integer" and high - low > _MOST_VALUES:
-        raise InputError(f"The bounds of {key} span over {_MOST_VALUES:,} values. Narrow them.")
-    if (scale == "log" and low <= 0) or (scale == "complement" and high >= 1):
-        scale = "linear"
-    return Setting(scale, low, high, cautious=setting.cautious if setting else 0)
-
-
-def opening(scenario: Scenario, settings: Mapping[str, Setting], loop: Loop) -> dict[str, Any]:
-    """The values that give the loop an array for each free key, and room for the longest delay."""
-    values: dict[str, Any] = {}
+    Returns:
+        A value for each unset key, and the largest for each whole number that is an array of the
+        loop, since that decides how long a history the loop keeps.
+    """
+    values: dict[str, object] = {}
     for key, setting in settings.items():
-        if key.endswith(".delay") and setting.discrete:
-            values[key] = max(_whole_range(scenario, key, setting))
-        elif scenario[key] is None and setting != CHOICE:
-            tones = setting.natural in ("tone", "given")
-            value = loop.disturbance.tones() if tones else _blank(key, loop.controller)
-            values[key] = setting.high if value is None else np.asarray(value).tolist()
+        is_unset = scenario[key] is None
+        if setting.scale == "integer" and (is_unset or loop.leaf(key) is not None):
+            values[key] = max(_whole_range(setting))
+        elif is_unset:
+            values[key] = tunable.unset_value(scenario, key, setting, loop)
     return values
 
 
-def _blank(key: str, controller: Any) -> np.ndarray | None:
-    """What an unset list stands for."""
-    if key == "controller.error_weight":
-        return np.ones(controller.outputs)
-    return np.zeros(controller.size) if key == "controller.initial_coefficients" else None
-
-
 def check_movable(settings: Mapping[str, Setting], loop: Loop) -> None:
-    """A continuous setting must be an array of the loop, once it has its `opening`."""
+    """Refuse a continuous setting that is no array of a loop that has its `opening`."""
     for key, setting in settings.items():
         if not setting.discrete and loop.leaf(key) is None:
             raise InputError(
@@ -128,22 +89,80 @@ def check_movable(settings: Mapping[str, Setting], loop: Loop) -> None:
             )
 
 
-def choices(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> list[Any]:
-    """The values of a discrete setting."""
+def choices(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> list[object]:
+    """List the values of a discrete setting.
+
+    Args:
+        scenario: With its design.
+        key: The setting's.
+        setting: Its declaration.
+        loop: With its `opening`.
+
+    Returns:
+        All values, or for a size a few that span its range, with the given one.
+    """
     if setting.scale == "sign":
         return [-1, 1]
-    values = _whole_range(scenario, key, setting)
-    if loop.leaf(key) is not None or len(values) <= _MOST_SIZES:
+    values = _whole_range(setting)
+    if loop.leaf(key) is not None or len(values) <= constants.MOST_SIZES:
         return list(values)
-    spread = {round(size) for size in np.geomspace(max(values[0], 1), values[-1], _MOST_SIZES)}
-    return sorted(spread | ({scenario[key]} & set(values)))
+    spread = np.geomspace(max(values[0], 1), values[-1], constants.MOST_SIZES)
+    given = {scenario[key]} & set(values)
+    return sorted({round(size) for size in spread} | given)
 
 
-def _whole_range(scenario: Scenario, key: str, setting: Setting) -> range:
+def _whole_range(setting: Setting) -> range:
     assert setting.low is not None and setting.high is not None
-    high = int(setting.high)
-    if key == "controller.delay" and setting.tuned and scenario.tables.controller.takes_target:
-        # The target model has to cover the hardware's delays too.
-        hardware = (scenario["sensor.delay"] or 0) + (scenario["actuator.delay"] or 0)
-        high = max(high + hardware, scenario[key])
-    return range(int(setting.low), high + 1)
+    return range(int(setting.low), int(setting.high) + 1)
+
+
+def _bounded(
+    scenario: Scenario, key: str, declared: Setting | None, bounds: tuple[float, float]
+) -> Setting:
+    """The setting with the user's bounds, which are in the key's own unit."""
+    low, high = _checked_ends(key, bounds)
+    if declared and declared.natural == "tone":
+        return _bounded_tones(scenario, key, low, high)
+
+    count = np.size(scenario[key])
+    is_array = declared is not None and declared.scale == "array"
+    is_list_of_settings = declared is not None and bool(declared.low)
+    if is_array or (count > 1 and not is_list_of_settings):
+        raise InputError(f"{key} holds several numbers, and bounds are for one. Vary it instead.")
+    # The scenario refuses an end that is not valid, and shows whether the key takes whole numbers.
+    ends = [scenario.set({key: [end] * count if count > 1 else end})[key] for end in (low, high)]
+    declared = declared or Setting("integer" if isinstance(ends[0], int) else "log")
+
+    scale = declared.scale
+    if scale == "integer" and high - low > limits.MAX_TUNED_VALUES:
+        raise InputError(
+            f"The bounds of {key} span over {limits.MAX_TUNED_VALUES:,} values. Narrow them."
+        )
+    if (scale == "log" and low <= 0) or (scale == "complement" and high >= 1):
+        scale = "linear"
+    return Setting(scale, low, high, cautious=declared.cautious)
+
+
+def _checked_ends(key: str, bounds: tuple[float, float]) -> tuple[float, float]:
+    try:
+        low, high = map(float, bounds)
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds of {key} must be two numbers, but got {bounds!r}.") from None
+    if not -np.inf < low < high < np.inf:
+        raise InputError(
+            f"The bounds of {key} must rise and be finite, but are {low:g} and {high:g}."
+        )
+    if key in JUDGING_KEYS:
+        raise InputError(f"{key} says how a setting is judged, so it cannot be tuned. Vary it.")
+    return low, high
+
+
+def _bounded_tones(scenario: Scenario, key: str, low: float, high: float) -> Setting:
+    """One factor for all the frequencies of a key, which keeps each of them within the bounds."""
+    tones = np.atleast_1d(pin_frequency(scenario)[key])
+    scenario.set({key: low})  # Refuses a frequency that is not valid.
+    least_factor = low / tones.min()
+    most_factor = high / tones.max()
+    if not least_factor < most_factor:
+        raise InputError(f"The bounds of {key} cannot hold {tones.tolist()} Hz. Widen them.")
+    return Setting("log", least_factor, most_factor, "given")

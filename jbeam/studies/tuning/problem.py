@@ -1,182 +1,181 @@
-"""What the tuner minimises. A `Problem` runs candidates, counts the work and keeps the results."""
+"""A `Problem` runs candidates on an ensemble, counts the work and keeps the losses."""
 
 import dataclasses
 import threading
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Float
 
-from jbeam.errors import InputError
-from jbeam.loop.metrics import Summary
-from jbeam.studies.tuning.cases import Cases, Copies, Horizon
-from jbeam.studies.tuning.space import Candidates, Space
+from jbeam.studies.tuning import constants
+from jbeam.studies.tuning.candidates import Candidates, Trials
+from jbeam.studies.tuning.cases import Cases, Request, Runs
+from jbeam.studies.tuning.objective import Objective
+from jbeam.studies.tuning.protocol import Ensemble, Protocol
+from jbeam.studies.tuning.space import Group, Space
 
-Sharing = Literal["mean", "worst"]
-Loss = Callable[[Summary], ArrayLike]
-FAILED = 1e3  # the loss of a run that overflowed: finite, so that means over runs still rank
-GRADIENT_COST = 6  # runs
-_FREE_OVERSHOOT = 0.6  # share of the way from 1 to the bound, which leaves room for other rigs
-_OVERSHOOT_PRICE = 3.0  # dB of loss for each dB above that
-
-
-class Objective(eqx.Module):
-    """Minus the attenuation over the second half of a run, or the user's loss, plus penalties."""
-
-    loss: Loss | None = eqx.field(static=True, default=None)
-    effort_penalty: float = 0.0
-    settling_penalty: float = 0.0
-    max_overshoot: float | None = None
-
-    def __call__(self, summary: Summary, smooth: bool = False, numpy: Any = jnp) -> Array:
-        own = summary.loss if smooth else -summary.second_half_db
-        total: Any = own if self.loss is None else self.loss(summary)
-        total += self.effort_penalty * summary.input_rms
-        if self.max_overshoot is not None:
-            free = 1 + _FREE_OVERSHOOT * (self.max_overshoot - 1)
-            total += _OVERSHOOT_PRICE * 20 * numpy.log10(numpy.maximum(summary.overshoot / free, 1))
-        return total + self.settling_penalty * summary.settling_time
-
-    def of_runs(self, summaries: Summary) -> np.ndarray:
-        flat = jax.tree.map(np.ravel, summaries)
-        losses = self(flat, numpy=np) if self.loss is None else jax.vmap(self)(flat)
-        return np.where(np.isfinite(losses), losses, FAILED).reshape(summaries.status.shape)
-
-    def check(self) -> None:
-        for name in ("effort_penalty", "settling_penalty"):
-            if not 0 <= getattr(self, name) < np.inf:
-                raise InputError(f"{name} must be 0 or more, but got {getattr(self, name)!r}.")
-        try:
-            shape = np.shape(jax.eval_shape(self, Summary._make(np.ones(len(Summary._fields)))))
-        except (TypeError, AttributeError) as error:
-            shape = str(error).partition("\n")[0]  # type: ignore[assignment]
-        if shape != ():
-            raise InputError(
-                "loss must be a JAX function from a run's summary to one number, such as "
-                f"`lambda run: run.loss + run.input_rms`. Trying it gave: {shape}"
-            )
+Losses = Float[np.ndarray, "candidates cases rigs"]
 
 
 class Stopped(Exception):
     """The user asked the search to end."""
 
 
-class Trials(NamedTuple):
-    """Candidates, and their losses."""
-
-    candidates: Candidates
-    loss: np.ndarray
-
-    def take(self, rows: Any) -> "Trials":
-        return Trials(self.candidates.take(rows), self.loss[rows])
-
-    @staticmethod
-    def join(parts: "list[Trials]") -> "Trials":
-        candidates, losses = zip(*parts, strict=True)
-        return Trials(Candidates.join(candidates), np.concatenate(losses))
-
-    def best(self, count: int, apart: float = 0.0) -> "Trials":
-        """The best first, without any that is within `apart` of a better one with its choices."""
-        free, rows = np.ones(len(self.loss), bool), list[int]()
-        for row in np.argsort(self.loss, kind="stable"):
-            if free[row] and len(rows) < count:
-                rows.append(row)
-                free &= ~self.candidates.near(self.candidates.take([row]), apart)
-        return self.take(rows)
-
-    def without(self, others: Candidates, distance: float) -> "Trials":
-        return self.take(np.flatnonzero(~self.candidates.near(others, distance)))
-
-
 class Milestone(NamedTuple):
-    """The best loss so far on the runs of one stage, after some work."""
+    """The least loss so far on one ensemble, after some work and in some stage."""
 
     spent: float
     stage: str
     loss: float
 
 
+class Slopes(NamedTuple):
+    """One candidate, run on an ensemble and differentiated on some of its rigs.
+
+    Attributes:
+        trial: The candidate with its loss.
+        losses: Of each run.
+        gradients: Of each differentiated run's smooth loss, in the candidate's position.
+    """
+
+    trial: Trials
+    losses: Float[np.ndarray, "cases rigs"]
+    gradients: Float[np.ndarray, "cases differentiated continuous"]
+
+
 @dataclasses.dataclass
 class Problem:
+    """What is searched, and what the search has found so far.
+
+    Attributes:
+        cases: The scenarios that one setting must serve.
+        space: The settings.
+        objective: The loss of one run.
+        protocol: The ensembles.
+        budget: The work to spend, or None to go on while the search gains.
+        report: Called with the work so far, before each batch of runs.
+        stop: Once it is set, the next batch raises `Stopped`.
+        spent: The work so far, in sustained runs for each case and each rig of the search.
+        history: A milestone for each batch.
+    """
+
     cases: Cases
     space: Space
     objective: Objective
-    worst_share: float
-    """The weight of the worst case in the loss. The mean has the rest."""
-    horizon: Horizon
-    copies: Copies
+    protocol: Protocol
+    budget: int | None = None
     report: Callable[[float], None] = lambda spent: None
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
     spent: float = 0.0
     history: list[Milestone] = dataclasses.field(default_factory=list)
-    screened: list[Trials] = dataclasses.field(default_factory=list)
-    tried: list[Trials] = dataclasses.field(default_factory=list)
+    _trials: dict[Ensemble, Trials] = dataclasses.field(default_factory=dict)
 
     @property
-    def run_cost(self) -> float:
-        """The work of one candidate, in sustained runs of each case."""
-        return self.cases.cost(self.horizon)
+    def left(self) -> float:
+        """The work that the budget still allows."""
+        return np.inf if self.budget is None else self.budget - self.spent
 
-    @property
-    def screen_cost(self) -> float:
-        return self.cases.cost(Horizon.SHORT) if self.copies == [None] else self.run_cost / 2
+    def cost(self, ensemble: Ensemble) -> float:
+        """The work of running one candidate on an ensemble."""
+        share_of_rigs = len(ensemble.rigs) / len(self.protocol.searched.rigs)
+        return share_of_rigs * self.cases.work(ensemble.length)
 
-    def attempt(self, candidates: Candidates, stage: str) -> Trials:
-        self._charge(candidates.size * self.run_cost)
-        summaries = self.summaries(candidates, self.horizon, self.copies)
-        return self._record(self.tried, candidates, self.combine(summaries), stage)
+    def tried(self, ensemble: Ensemble) -> Trials | None:
+        """All the candidates that have run on an ensemble, or None if there are none."""
+        return self._trials.get(ensemble)
 
-    def screen(self, candidates: Candidates) -> Trials:
-        """A cheap look: a short run, or half of the rigs."""
-        self._charge(candidates.size * self.screen_cost)
-        horizon = Horizon.SHORT if self.copies == [None] else self.horizon
-        summaries = self.summaries(candidates, horizon, self.copies[: len(self.copies) // 2 or 1])
-        # Far from any setting that serves them all, the worst case alone gives no direction.
-        loss = self.combine(summaries, min(self.worst_share, 0.5))
-        return self._record(self.screened, candidates, loss, "screen")
+    def attempt(self, candidates: Candidates, ensemble: Ensemble, stage: str) -> Trials:
+        """Run candidates.
 
-    def gradients(self, candidates: Candidates) -> tuple[Trials, np.ndarray]:
-        """The losses, and the exact gradient of the smooth loss in each candidate's position."""
-        self._charge(candidates.size * self.run_cost * GRADIENT_COST)
-        slopes, gradient = self.space.slopes(candidates), np.zeros_like(candidates.position)
+        Args:
+            candidates: One or more.
+            ensemble: Of the protocol's ladder.
+            stage: For the history.
+
+        Returns:
+            The candidates with their losses.
+        """
+        self._charge(candidates.size * self.cost(ensemble))
+        groups = list(self.space.groups(candidates))
+        answers = self.cases.run([Request(group.settings, ensemble) for group in groups])
         loss = np.empty(candidates.size)
-        for rows, changes, values in self.space.by_loop(candidates):
-            how = self.horizon, self.copies, self.objective
-            by_key, summaries = self.cases.gradients(changes, values, *how)
-            loss[rows], losses = self.combine(summaries), self.objective.of_runs(summaries)
-            weights = np.eye(losses.shape[1])[losses.argmax(axis=1)]
-            weights = self.worst_share * weights + (1 - self.worst_share) / losses.shape[1]
-            for key, slope in slopes.items():
-                by_value = by_key[key].reshape(*losses.shape, -1)
-                chain = slope[rows].reshape(len(rows), by_value.shape[-1], -1)
-                with np.errstate(all="ignore"):  # A chaotic run's gradient may overflow.
-                    gradient[rows] += np.einsum("rc,rcv,rvp->rp", weights, by_value, chain)
-        return self._record(self.tried, candidates, loss, "gradient"), gradient
+        for group, runs in zip(groups, answers, strict=True):
+            loss[group.rows] = self.combine(self.objective.of_runs(runs.summaries), ensemble)
+        return self._record(Trials(candidates, loss), ensemble, stage)
 
-    def summaries(self, candidates: Candidates, horizon: Horizon, copies: Copies) -> Summary:
-        """Runs that the budget does not count."""
-        groups = list(self.space.by_loop(candidates))
-        parts = [self.cases.summaries(*group[1:], horizon, copies) for group in groups]
-        order = np.argsort(np.concatenate([group[0] for group in groups]))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+    def slopes(
+        self, candidates: Candidates, ensemble: Ensemble, differentiated: Sequence[Sequence[int]]
+    ) -> list[Slopes]:
+        """Run candidates, and take the exact gradient of some of their runs.
 
-    def combine(self, summaries: Summary, worst_share: float | None = None) -> np.ndarray:
-        """One loss a row, over all its columns."""
-        losses = self.objective.of_runs(summaries)
-        share = self.worst_share if worst_share is None else worst_share
-        return share * losses.max(axis=1) + (1 - share) * losses.mean(axis=1)
+        Args:
+            candidates: One or more.
+            ensemble: Of the protocol's ladder.
+            differentiated: For each candidate, the places in the ensemble of one or more rigs.
 
-    def _record(self, kept: list[Trials], candidates: Candidates, loss: Any, stage: str) -> Trials:
-        kept.append(Trials(candidates, loss))
-        self.history.append(Milestone(self.spent, stage, min(part.loss.min() for part in kept)))
-        return kept[-1]
+        Returns:
+            What was found for each candidate.
+        """
+        groups = [next(self.space.groups(candidates.take([row]))) for row in range(candidates.size)]
+        requests = []
+        for group, places in zip(groups, differentiated, strict=True):
+            for place, rig in enumerate(ensemble.rigs):
+                objective = self.objective if place in places else None
+                requests.append(Request(group.settings, ensemble._replace(rigs=(rig,)), objective))
+        self._charge(sum(self._request_cost(request) for request in requests))
 
-    def _charge(self, runs: float) -> None:
+        answers = iter(self.cases.run(requests))
+        found = []
+        for row, (group, places) in enumerate(zip(groups, differentiated, strict=True)):
+            by_rig = [next(answers) for _ in ensemble.rigs]
+            losses = np.dstack([self.objective.of_runs(runs.summaries) for runs in by_rig])
+            gradients = np.stack([_in_position(group, by_rig[place]) for place in places], axis=1)
+            trial = Trials(candidates.take([row]), self.combine(losses, ensemble))
+            found.append(Slopes(trial, losses[0], gradients))
+        self._record(Trials.join([each.trial for each in found]), ensemble, "gradient")
+        return found
+
+    def weights(self, losses: Losses, ensemble: Ensemble) -> Losses:
+        """The share of each run in its candidate's loss."""
+        worst_share = self.protocol.worst_share
+        if ensemble == self.protocol.ladder[0]:
+            # Far from any setting that serves them all, the worst run alone gives no direction.
+            worst_share = min(worst_share, 0.5)
+        by_run = losses.reshape(len(losses), -1)
+        runs = by_run.shape[1]
+        is_worst = np.arange(runs) == by_run.argmax(axis=1)[:, None]
+        return (worst_share * is_worst + (1 - worst_share) / runs).reshape(losses.shape)
+
+    def combine(self, losses: Losses, ensemble: Ensemble) -> Float[np.ndarray, " candidates"]:
+        """One loss for each candidate, from those of its runs on an ensemble."""
+        return (self.weights(losses, ensemble) * losses).sum(axis=(1, 2))
+
+    def _request_cost(self, request: Request) -> float:
+        runs = 1 if request.objective is None else constants.GRADIENT_COST
+        return runs * self.cost(request.ensemble)
+
+    def _record(self, trials: Trials, ensemble: Ensemble, stage: str) -> Trials:
+        earlier = self.tried(ensemble)
+        kept = trials if earlier is None else Trials.join([earlier, trials])
+        self._trials[ensemble] = kept
+        self.history.append(Milestone(self.spent, stage, float(kept.loss.min())))
+        return trials
+
+    def _charge(self, work: float) -> None:
         if self.stop.is_set():
             raise Stopped
         self.report(self.spent)
-        self.spent += runs
+        self.spent += work
+
+
+def _in_position(group: Group, runs: Runs) -> Float[np.ndarray, "cases continuous"]:
+    """The chain rule, from the gradients in the values of one candidate on one rig."""
+    parts = []
+    # The gradient of a chaotic run may overflow.
+    with np.errstate(all="ignore"):
+        for key, (slope,) in group.slopes.items():
+            (by_case,) = runs.gradients[key]
+            by_value = by_case.reshape(len(by_case), -1)
+            parts.append(by_value @ slope.reshape(by_value.shape[1], -1))
+        return np.sum(parts, axis=0)

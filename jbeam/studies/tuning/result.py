@@ -1,24 +1,24 @@
 """The result of a tuning: one dimension for each key that it varies."""
 
-import dataclasses
 import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jbeam.errors import InputError
 from jbeam.execution.grid import Grid
+from jbeam.execution.uncertainty import USUAL_TOLERANCES, Uncertainty
 from jbeam.results.labelled import coordinates, from_variable, to_variable, unit_of
 from jbeam.results.result import Result, summary_variables
 from jbeam.scenario.scenario import Scenario
-from jbeam.studies.tuning.problem import Objective
+from jbeam.studies.tuning.protocol import Sharing
 from jbeam.studies.tuning.report import report
-from jbeam.studies.tuning.rigs import USUAL_TOLERANCES
-from jbeam.studies.tuning.search import Outcome, Task
+from jbeam.studies.tuning.search import Outcome
+from jbeam.studies.tuning.task import Task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,48 +27,75 @@ if TYPE_CHECKING:
 SKIPPED = "skipped"
 
 
+class Asked(NamedTuple):
+    """What the user asked for, as far as the result records it.
+
+    Attributes:
+        scenario: That of the first cell, which gives the keys their units.
+        grid: The cells.
+        shared: How they share a setting, if they do.
+        robust: Whether the tuning is robust.
+        tolerances: The user's own.
+    """
+
+    scenario: Scenario
+    grid: Grid
+    shared: Sharing | None
+    robust: bool
+    tolerances: Uncertainty
+
+
 def tuning_dataset(
-    scenario: Scenario,
-    grid: Grid,
-    tasks: list[Task],
-    outcomes: dict[int, Outcome],
-    shared: str | None,
-    interrupted: bool,
+    asked: Asked, tasks: list[Task], outcomes: dict[int, Outcome], interrupted: bool
 ) -> xr.Dataset:
-    """A cell without an outcome, which an interruption leaves, has the status "skipped"."""
+    """Lay out the outcomes on the grid.
+
+    Args:
+        asked: The request.
+        tasks: One for each search.
+        outcomes: Under the numbers of their tasks. The cells of any other task are "skipped".
+        interrupted: Whether the user stopped the search.
+
+    Returns:
+        The dataset of a `TuningResult`.
+    """
     rows = [
         _row(outcomes[index], cell) if index in outcomes else {"status": SKIPPED}
         for index, task in enumerate(tasks)
         for cell in range(len(task.cells))
     ]
-    first, task, dims = next(iter(outcomes.values())), tasks[0], tuple(grid.axes)
-    units = {
-        name: item.attrs.get("units", "")
-        for name, item in summary_variables(first.summary, ("",), first.units).items()
-    }
+    first = next(iter(outcomes.values()))
+    summarised = summary_variables(first.summary, ("",), first.units)
+
+    def unit(name: str) -> str:
+        if name.endswith("_db"):
+            return "dB"
+        if "." in name:
+            return unit_of(asked.scenario, name, first.units)
+        return summarised[name].attrs.get("units", "") if name in summarised else ""
+
+    grid = asked.grid
     names = dict.fromkeys(name for row in rows for name in row)
-    tuned = [key for key in names if "." in key]
-    units |= {key: unit_of(scenario, key, first.units) for key in tuned} | {
-        name: "dB" for name in names if name.endswith("_db")
-    }
     variables = {
-        name: to_variable(dims, _column(rows, name), units.get(name, ""), grid.shape)
+        name: to_variable(tuple(grid.axes), _column(rows, name), unit(name), grid.shape)
         for name in names
     }
+    variables |= _history(len(tasks), outcomes)
+
+    task = tasks[0]
+    spent = (milestone.spent for outcome in outcomes.values() for milestone in outcome.history)
+    own_tolerances = {error: float(width) for error, width in asked.tolerances.items()}
     attributes = {
         "seed": task.seed,
-        "budget": task.budget,
-        "shared": shared or "",
+        "budget": task.budget or math.ceil(max(spent, default=0)),
+        "shared": asked.shared or "",
         "interrupted": int(interrupted),
-        "robust": int(task.robust),
-        "tolerances": json.dumps(
-            USUAL_TOLERANCES | {k: float(v) for k, v in task.tolerances.items()}
-        ),
-        "plain_loss": int(dataclasses.replace(task.objective, max_overshoot=None) == Objective()),
+        "robust": int(asked.robust),
+        "tolerances": json.dumps(USUAL_TOLERANCES | own_tolerances),
+        "plain_loss": int(task.objective.is_attenuation),
         **first.about,
     }
-    variables |= _history(len(tasks), outcomes)
-    return xr.Dataset(variables, coordinates(scenario, grid, first.units), attributes)
+    return xr.Dataset(variables, coordinates(asked.scenario, grid, first.units), attributes)
 
 
 def _column(rows: list[dict[str, Any]], name: str) -> list[Any]:

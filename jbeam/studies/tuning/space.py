@@ -1,181 +1,245 @@
 """The search space: a unit cube of continuous settings, and lists of discrete values."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jbeam.compiler import xla
-from jbeam.loop.loop import Loop
-from jbeam.settings import Setting
-from jbeam.studies.tuning.cases import Changes, Values
-from jbeam.studies.tuning.scales import ORDER, Scales, absolute, array_basis
-
-_DECODED_AT_ONCE = 4
-_DIGITS = 6  # of a tuned value
-
-
-class Candidates(NamedTuple):
-    """Points of the search, one a row."""
-
-    position: Float[np.ndarray, "points continuous"]
-    """In the unit cube."""
-    choice: np.ndarray
-    """For each discrete key, an index into its values."""
-
-    @property
-    def size(self) -> int:
-        return len(self.position)
-
-    def take(self, rows: Any) -> "Candidates":
-        return Candidates(self.position[rows], self.choice[rows])
-
-    def moved(self, positions: Any) -> "Candidates":
-        """This one candidate's choices, at each of these positions."""
-        inside = np.clip(np.atleast_2d(positions), 0, 1)
-        return Candidates(inside, np.repeat(self.choice, len(inside), axis=0))
-
-    def near(self, others: "Candidates", distance: float) -> np.ndarray:
-        """Whether each is within `distance` of one of `others` that has the same choices."""
-        close = np.linalg.norm(self.position[:, None] - others.position, axis=2) <= distance
-        return (close & (self.choice[:, None] == others.choice).all(axis=2)).any(axis=1)
-
-    @staticmethod
-    def join(parts: "Sequence[Candidates]") -> "Candidates":
-        return Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+from jbeam.execution import devices
+from jbeam.execution.batch import Columns
+from jbeam.linear.scales import Scales, array_basis, natural_value
+from jbeam.loop.loop import Loop, with_length_as_value
+from jbeam.scenario.scenario import Scenario
+from jbeam.settings import Natural, Setting
+from jbeam.studies.tuning import constants
+from jbeam.studies.tuning.candidates import Candidates
+from jbeam.studies.tuning.cases import Changes, Settings
 
 
-def _straight(setting: Setting, value: Any, numpy: Any = jnp) -> Any:
-    """A function of the value that is linear in the position."""
-    if setting.scale == "linear":
-        return value
-    return numpy.log(1 - value if setting.scale == "complement" else value)
+class Axis(NamedTuple):
+    """One coordinate of the cube. A setting that is a list or an array has several."""
+
+    key: str
+    setting: Setting
 
 
-def _stretch(setting: Setting, position: Any) -> Array:
-    low, high = (_straight(setting, end, np) for end in (setting.low, setting.high))
-    line = low + (high - low) * position
-    return {"linear": line, "complement": 1 - jnp.exp(line)}.get(setting.scale, jnp.exp(line))
+class Group(NamedTuple):
+    """The candidates that one loop serves.
+
+    Attributes:
+        rows: Their places among the candidates.
+        settings: Their values.
+        slopes: For each continuous value, its derivative in the position along the last axis.
+    """
+
+    rows: np.ndarray
+    settings: Settings
+    slopes: Columns
 
 
 def coordinate(setting: Setting, ratio: float) -> float:
-    """Where a ratio lies between the setting's ends."""
-    low, high, at = (_straight(setting, x, np) for x in (setting.low, setting.high, ratio))
-    return float(np.clip((at - low) / (high - low), 0, 1))
+    """Find where a ratio lies in the cube.
+
+    Args:
+        setting: A continuous one with a range.
+        ratio: In the terms of its `low` and `high`.
+
+    Returns:
+        From 0 to 1.
+    """
+    low, high = _straight_ends(setting)
+    return float(np.clip((_straight(setting, ratio) - low) / (high - low), 0, 1))
 
 
-class Cube(eqx.Module):
+def _straight(setting: Setting, value: ArrayLike) -> ArrayLike:
+    """The function of a value that is linear in its position."""
+    if setting.scale == "linear":
+        return value
+    log = jnp.log if isinstance(value, Array) else np.log
+    return log(1 - value if setting.scale == "complement" else value)
+
+
+def _straight_ends(setting: Setting) -> tuple[ArrayLike, ArrayLike]:
+    assert setting.low is not None and setting.high is not None
+    return _straight(setting, setting.low), _straight(setting, setting.high)
+
+
+def _ratio(setting: Setting, position: ArrayLike) -> Array:
+    """The inverse of `coordinate`."""
+    low, high = _straight_ends(setting)
+    line = jnp.asarray(low + (high - low) * position)
+    if setting.scale == "linear":
+        return line
+    return 1 - jnp.exp(line) if setting.scale == "complement" else jnp.exp(line)
+
+
+class _Cube(eqx.Module):
     """The map from the unit cube to the continuous settings."""
 
     settings: tuple[tuple[str, Setting, int], ...] = eqx.field(static=True)
-    """Each with its number of coordinates."""
+    """Each key with its declaration and its number of coordinates."""
     bases: dict[str, np.ndarray]
+    """For each array, the directions in which it moves."""
     template: Loop
     scales: Scales
 
     def values(self, position: Float[Array, " continuous"]) -> dict[str, Array]:
-        loop, values = self.template, {}
+        """The value of each setting. Its natural size follows the settings before it."""
+        loop = self.template
+        values = {}
         for key, setting, count in self.settings:
-            own, position, old = position[:count], position[count:], loop.leaf(key)
+            own, position = position[:count], position[count:]
+            old = loop.leaf(key)
             if key in self.bases:
                 value = old + (self.bases[key] @ (2 * own - 1)).reshape(old.shape)
             else:
-                value = absolute(key, setting.natural, _stretch(setting, own), loop, self.scales)
+                value = natural_value(key, setting.natural, _ratio(setting, own), loop, self.scales)
             values[key] = jnp.broadcast_to(value.squeeze(), old.squeeze().shape).reshape(old.shape)
             loop = loop.set({key: values[key]})
         return values
 
     def position(self) -> Float[Array, " continuous"]:
-        """The point of the cube nearest to the template's own values."""
-        parts, loop = [jnp.zeros(0)], self.template
+        """The point of the cube that is nearest to the template's own values."""
+        parts = [jnp.zeros(0)]
         for key, setting, count in self.settings:
-            share: Any = 0.5
-            if key not in self.bases:
-                ratios = (_stretch(setting, end) for end in (0.0, 1.0))
-                ends = [absolute(key, setting.natural, end, loop, self.scales) for end in ratios]
-                low, high, own = (_straight(setting, x) for x in (*ends, loop.leaf(key)))
-                share = ((own - low) / (high - low)).reshape(count, -1).mean(axis=1)
-            parts.append(jnp.broadcast_to(share, count))
+            if key in self.bases:
+                parts.append(jnp.full(count, 0.5))
+                continue
+            low, high = (self._straight_value(key, setting, end) for end in (0.0, 1.0))
+            own = _straight(setting, self.template.leaf(key))
+            parts.append(jnp.reshape((own - low) / (high - low), (count, -1)).mean(axis=1))
         return jnp.clip(jnp.nan_to_num(jnp.concatenate(parts), nan=0.5), 0, 1)
 
+    def _straight_value(self, key: str, setting: Setting, position: float) -> ArrayLike:
+        ratio = _ratio(setting, position)
+        value = natural_value(key, setting.natural, ratio, self.template, self.scales)
+        return _straight(setting, value)
 
-@xla.jit
-def _decode(cube: Cube, positions: Any) -> tuple[Any, Any, Array]:
-    # One program for all three, because each takes far longer to compile than to run.
-    both = jax.jacfwd(lambda position: 2 * (cube.values(position),), has_aux=True)
-    slopes, values = jax.lax.map(both, positions)
-    return values, slopes, cube.position()
+
+class _Decoded(NamedTuple):
+    """All that the cube gives. One program finds it all, since compiling takes most of the time."""
+
+    values: dict[str, Array]
+    slopes: dict[str, Array]
+    own_position: Array
+
+
+def _decode(cube: _Cube, position: Float[Array, " continuous"]) -> _Decoded:
+    def twice(position: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        values = cube.values(position)
+        return values, values
+
+    slopes, values = jax.jacfwd(twice, has_aux=True)(position)
+    return _Decoded(values, slopes, cube.position())
 
 
 class Space:
-    """Turns candidates into scenario values. `opening` gives the loop an array for each."""
+    """Turns candidates into scenario values.
+
+    Attributes:
+        axes: The coordinates of the cube.
+        choices: The values of each discrete setting.
+        declared: The declaration of each of those.
+        opening: The changes that give the loop an array for each continuous setting.
+    """
 
     def __init__(
         self,
         settings: Mapping[str, Setting],
-        choices: Mapping[str, list[Any]],
+        choices: Mapping[str, list[object]],
         opening: Changes,
         template: Loop,
         scales: Scales,
     ) -> None:
-        ordered = sorted(settings.items(), key=lambda item: ORDER.index(item[1].natural))
-        arrays = (item for item in ordered if item[1].scale == "array")
-        bases = {key: array_basis(key, setting, template, scales) for key, setting in arrays}
+        """Lay out the cube.
 
-        def count(key: str, setting: Setting) -> int:
-            if key in bases:
-                return bases[key].shape[1]
-            return 1 if setting.natural in ("tone", "given") else template.leaf(key).size
-
-        counted = tuple((key, setting, count(key, setting)) for key, setting in ordered)
-        self.cube, self.opening = Cube(counted, bases, template, scales), opening
-        self.axes = [setting for _, setting, count in counted for _ in range(count)]
+        Args:
+            settings: All the free ones. Those without `choices` are continuous.
+            choices: The values of each discrete setting.
+            opening: The changes that the template was built with.
+            template: The loop of the first case.
+            scales: Of all the cases.
+        """
         self.choices = dict(choices)
-        self.arrays = [key for key in [*settings, *choices] if template.leaf(key) is not None]
-        self.counts = np.array([len(values) for values in choices.values()], int)
+        self.declared = [settings.get(key, Setting()) for key in choices]
+        self.opening = opening
+        self._template = template
 
-    def by_loop(self, candidates: Candidates) -> Iterator[tuple[np.ndarray, Changes, Values]]:
-        """The candidates that one loop serves: their rows, its changes, and their array values."""
-        # Rounded, so that what is run is exactly what is printed.
-        rounded = np.vectorize(lambda value: float(f"{value:.{_DIGITS}g}"))
-        values = {key: rounded(column) for key, column in self._decoded(candidates)[0].items()}
+        sequence = [None, *get_args(Natural)]
+        continuous = [key for key in settings if key not in choices]
+        continuous.sort(key=lambda key: sequence.index(settings[key].natural))
+        bases = {}
+        counted = []
+        for key in continuous:
+            setting = settings[key]
+            count = template.leaf(key).size
+            if setting.scale == "array":
+                bases[key] = array_basis(key, setting, template, scales)
+                count = bases[key].shape[1]
+            elif setting.natural in ("tone", "given"):
+                # Such entries move by one factor, which keeps them apart.
+                count = 1
+            counted.append((key, setting, count))
+        self._cube = _Cube(tuple(counted), bases, with_length_as_value(template), scales)
+        self.axes = [Axis(key, setting) for key, setting, count in counted for _ in range(count)]
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of values of each discrete setting."""
+        return np.array([len(values) for values in self.choices.values()], int)
+
+    def groups(self, candidates: Candidates) -> Iterator[Group]:
+        """Decode candidates, and sort them by the loop that they need.
+
+        Args:
+            candidates: One or more.
+
+        Yields:
+            A group for each combination of the choices that are sizes.
+        """
+        decoded = self._decoded(candidates.position)
+        columns = {key: _rounded(column) for key, column in decoded.values.items()}
+        sizes = {}
         for (key, options), index in zip(self.choices.items(), candidates.choice.T, strict=True):
-            values[key] = np.asarray(options)[index]
-        sizes = {k: values.pop(k).tolist() for k in self.choices if k not in self.arrays}
-        groups: dict[Any, list[int]] = {}
+            column = np.asarray(options)[index]
+            if self._template.leaf(key) is None:
+                sizes[key] = column.tolist()
+            else:
+                columns[key] = column
+
+        rows_by_sizes: dict[tuple[object, ...], list[int]] = {}
         for row in range(candidates.size):
-            groups.setdefault(tuple(column[row] for column in sizes.values()), []).append(row)
-        for own, rows in groups.items():
-            changes = {**self.opening, **dict(zip(sizes, own, strict=True))}
-            yield np.array(rows), changes, {key: column[rows] for key, column in values.items()}
+            own_sizes = tuple(column[row] for column in sizes.values())
+            rows_by_sizes.setdefault(own_sizes, []).append(row)
+        for own_sizes, listed in rows_by_sizes.items():
+            rows = np.array(listed)
+            changes = {**self.opening, **dict(zip(sizes, own_sizes, strict=True))}
+            settings = Settings(changes, devices.take_rows(columns, rows))
+            yield Group(rows, settings, devices.take_rows(decoded.slopes, rows))
 
-    def values(self, candidate: Candidates) -> dict[str, Any]:
-        """One candidate, as `Scenario.set` takes it."""
-        ((_, changes, columns),) = self.by_loop(candidate)
-        values = {key: column[0].tolist() for key, column in columns.items()}
-        lone = {key: item[0] for key, item in values.items() if np.shape(item) == (1,)}
-        return {**changes, **values, **lone}
+    def settings(self, candidate: Candidates) -> Settings:
+        """Decode one candidate."""
+        (group,) = self.groups(candidate)
+        return group.settings
 
-    def slopes(self, candidates: Candidates) -> Values:
-        """The derivative of each continuous value in the position, along the last axis."""
-        return self._decoded(candidates)[1]
-
-    def nearest(self, given: Any) -> Candidates:
-        """The candidate nearest to the template's own values and the `given` discrete ones."""
+    def nearest(self, given: Scenario) -> Candidates:
+        """The candidate that is nearest to the template's values and to the given discrete ones."""
         choice = [
             options.index(given[key]) if given[key] in options else 0
             for key, options in self.choices.items()
         ]
-        position = _decode(self.cube, np.zeros((_DECODED_AT_ONCE, len(self.axes))))[2]
-        return Candidates(np.asarray(position)[None], np.array([choice], int))
+        position = self._decoded(np.zeros((1, len(self.axes)))).own_position
+        return Candidates(np.asarray(position), np.array([choice], int))
 
-    def _decoded(self, candidates: Candidates) -> list[Values]:
-        count = candidates.size
-        padded = np.pad(candidates.position, ((0, -count % _DECODED_AT_ONCE), (0, 0)))
-        batches = np.split(padded, len(padded) // _DECODED_AT_ONCE)
-        parts = [_decode(self.cube, batch)[:2] for batch in batches]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    def _decoded(self, positions: np.ndarray) -> _Decoded:
+        with devices.use_device("auto"):
+            return devices.map_rows(_decode, self._cube, positions)
+
+
+def _rounded(column: ArrayLike) -> np.ndarray:
+    rounded = [float(f"{value:.{constants.DIGITS}g}") for value in np.ravel(column)]
+    return np.reshape(rounded, np.shape(column))

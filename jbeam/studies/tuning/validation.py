@@ -1,83 +1,111 @@
 """Chooses among the finalists by runs that the search never saw."""
 
-import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jbeam.loop.metrics import Summary
-from jbeam.studies.tuning.cases import Copies, Horizon
-from jbeam.studies.tuning.problem import Problem, Trials
-from jbeam.studies.tuning.rigs import Nudged, Rigs
-from jbeam.studies.tuning.space import Candidates
-
-CHOOSING, REPORTING = [*map(Nudged, range(1, 9))], [*map(Nudged, range(9, 13))]
-"""The nudged plants that choose a plain tuning, and those that its `perturbed_db` comes from."""
-# A setting that fails shares that with its neighbours, so each finalist is further from the last.
-_DISTANCES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0, 1.5, 2.0)
-_WORTH_A_TEST, _WORTH_A_RIG_TEST = 0.3, 1.5  # dB
-_FURTHER_LOSS = 0.25  # A setting that has lost something in the long run will go on losing.
-_USUAL_LAG_DB, _LAG_PRICE = 10.0, 0.2  # of the scenario's own run behind the sustained one
-_HARMLESS_DB = -0.2
-_SAFE_OVERSHOOT = 0.85  # share of the way from 1 to the bound
-_RETREATS = np.array([0.025, 0.06, 0.15])  # in the cube
-
-Runner = Callable[[Horizon, Copies], Summary]
-Merit = Callable[[Runner, float, float], float]
-"""From a setting's runs, its loss in the search and the merit to beat, to its own merit."""
+from jbeam.studies.tuning import constants
+from jbeam.studies.tuning.candidates import Candidates, Trials
+from jbeam.studies.tuning.cases import Request, Settings
+from jbeam.studies.tuning.problem import Problem
+from jbeam.studies.tuning.protocol import Ensemble
 
 
-def plain_merit(problem: Problem, run: Runner, found: float, to_beat: float) -> float:
-    """The worse of the mean loss on the nudged plants, and the loss to expect later on."""
-    long = problem.combine(run(Horizon.LONG, [None])).item()
-    later, losses = long + _FURTHER_LOSS * (long - found), np.full(len(CHOOSING), found)
-    for index, copy in enumerate(CHOOSING):
-        if index % 2 == 0 and max(losses.mean(), later) >= to_beat:
-            break
-        losses[index] = problem.combine(run(Horizon.SUSTAINED, [copy])).item()
+class Winner(NamedTuple):
+    """The finalist that holds up best, if there is one, and its `merit`."""
+
+    candidate: Candidates | None
+    merit: float
+
+
+def merit(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:
+    """Find the loss to expect of one setting, on other rigs and later on.
+
+    Args:
+        problem: Its budget does not count these runs.
+        settings: One setting.
+        found: Its loss in the search.
+        to_beat: Once the merit is known to be no lower, the remaining runs are spared.
+
+    Returns:
+        The merit, of which less is better. It is infinite for a setting that must be safe and is not.
+    """
+    protocol = problem.protocol
+
+    def loss_on(*ensembles: Ensemble) -> float:
+        answers = problem.cases.run([Request(settings, ensemble) for ensemble in ensembles])
+        losses = []
+        for ensemble, (summaries, _) in zip(ensembles, answers, strict=True):
+            if protocol.starting is not None and not _is_safe(problem, summaries):
+                return np.inf
+            losses.append(problem.combine(problem.objective.of_runs(summaries), ensemble))
+        return float(np.mean(losses))
+
+    # A setting that has lost something in the long run will go on losing, if more slowly.
+    long = loss_on(protocol.long)
+    later = long + max(long - found, 0) / 2
+    if later >= to_beat:
+        return later
+    expected = max(later, loss_on(*protocol.unseen))
+    if expected >= to_beat:
+        return expected
+    if protocol.starting is not None and loss_on(protocol.starting) == np.inf:
+        return np.inf
+
     # The sustained figure begins late, and would not mind a controller that only then sets in.
-    lag = problem.combine(run(Horizon.OWN, [None])).item() - found - _USUAL_LAG_DB
-    return max(losses.mean(), later) + _LAG_PRICE * max(lag, 0)
+    own = protocol.searched._replace(length=None)
+    losses = problem.objective.of_runs(problem.cases.summaries(settings, own))
+    lag = problem.combine(losses, own).item() - found
+    return expected + constants.LAG_PRICE * max(lag - constants.USUAL_LAG_DB, 0)
 
 
-def robust_merit(problem: Problem, rigs: Rigs, run: Runner, found: float, to_beat: float) -> float:
-    """The loss on other rigs and in longer runs. It is infinite if any of those runs is unsafe."""
-    bound = 1 + _SAFE_OVERSHOOT * ((problem.objective.max_overshoot or np.inf) - 1)
-    losses = []
-    for horizon, copies in (
-        (Horizon.TENFOLD, rigs.tuned_on),
-        (Horizon.SUSTAINED, rigs.choosing),
-        (Horizon.ROBUST, rigs.starting),
-    ):
-        runs = run(horizon, copies)
-        if not ((runs.second_half_db > _HARMLESS_DB) & (runs.overshoot < bound)).all():
-            return np.inf
-        losses.append(problem.combine(runs).item())
-    # A slow slide shows as a loss in the long run, well before it amplifies.
-    return max(losses[1], losses[0] + max(losses[0] - found, 0))
+def winner(problem: Problem, bar: float) -> Winner:
+    """Test the best trials in turn, for as long as one of them might beat those before it.
 
+    Args:
+        problem: After its search.
+        bar: Only a trial with a lower loss is tested.
 
-def winner(problem: Problem, merit: Merit, bar: float) -> tuple[Candidates | None, float]:
-    """Of the trials whose loss is under `bar`, the one that holds up best, and its merit."""
-    remaining, best, least = Trials.join(problem.tried), None, np.inf
-    worth = _WORTH_A_TEST if problem.copies == [None] else _WORTH_A_RIG_TEST
-    for distance in _DISTANCES:
-        # A loss that is no better before the tests will hardly be better after them.
-        if not (remaining.loss < min(bar, least - worth)).any():
-            break
+    Returns:
+        The best of them.
+    """
+    remaining = problem.tried(problem.protocol.searched)
+    assert remaining is not None
+    best = Winner(None, np.inf)
+    distance = constants.MUTATION / 4
+    # What the tests took from the winner so far, they will mostly take from the next one too.
+    worth_a_test = bar
+    while (remaining.loss < worth_a_test).any():
         finalist, (found,) = remaining.best(1)
-        earned = merit(functools.partial(problem.summaries, finalist), found, least)
-        best, least = (finalist, earned) if earned < least else (best, least)
+        earned = merit(problem, problem.space.settings(finalist), found, best.merit)
+        if earned < best.merit:
+            best = Winner(finalist, earned)
+            worth_a_test = min(bar, earned - constants.WORTH)
+        # A setting shares its faults with its neighbours, so each finalist keeps further away.
         remaining = remaining.without(finalist, distance)
+        distance *= np.sqrt(2)
+        if distance > np.sqrt(max(len(problem.space.axes), 1)):
+            break
         if earned == np.inf and (gentler := _gentler(problem, finalist)).size:
-            remaining = Trials.join([remaining, problem.attempt(gentler, "retreat")])
-    return best, least
+            retreats = problem.attempt(gentler, problem.protocol.searched, "retreat")
+            remaining = Trials.join([remaining, retreats])
+    return best
+
+
+def _is_safe(problem: Problem, runs: Summary) -> bool:
+    """Whether no run amplifies, fails or comes near the bound on overshoot."""
+    bound = problem.objective.overshoot_within(constants.OVERSHOOT_MARGIN)
+    return bool(((runs.second_half_db > -constants.HARMLESS_DB) & (runs.overshoot < bound)).all())
 
 
 def _gentler(problem: Problem, finalist: Candidates) -> Candidates:
     """The finalist, with all settings that have a cautious direction moved that way together.
 
-    One at a time, a lower p0 would always look best, and it only puts a failure off.
+    One at a time, slower learning would always look best, and that only puts a failure off.
     """
-    way = np.array([setting.cautious for setting in problem.space.axes])
-    return finalist.moved(finalist.position + np.outer(_RETREATS[: 3 * way.any()], way))
+    way = np.array([axis.setting.cautious for axis in problem.space.axes])
+    if not way.any():
+        return finalist.take([])
+    lengths = constants.MUTATION * 2.0 ** np.arange(-2, 2)
+    return finalist.moved(finalist.position + np.outer(lengths, way))

@@ -1,0 +1,146 @@
+"""The design that a robust tuning of RCAC starts from: one whose loop is not chaotic."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from jbeam import limits
+from jbeam.blocks.controllers.rcac import RCAC
+from jbeam.linear.dynamics import linear_plant, modes
+from jbeam.loop.loop import Loop
+
+_ORDER = "controller.order"
+_VIRTUAL_SENSOR = "virtual_sensor.coefficients"
+
+# The target model spans about this many periods of the lowest tone.
+_MODEL_PERIODS = 12
+# A shorter target model would save next to nothing, beside the estimator's work.
+_FEWEST_TAPS = 256
+# A longer one would take more work than the estimator.
+_MOST_TAPS = 2048
+# Telling more modes apart than these takes a target model twice as long.
+_FEW_MODES = 4
+# A mode with a smaller damping ratio rings for long enough to need lags of its own.
+_RINGING = 0.1
+# θ is wild until about so many samples have taught it, so the command fades in over them.
+_RAMP_SAMPLES = 400
+# A ramp of fewer periods of the lowest tone would itself ring the structure.
+_RAMP_PERIODS = 8
+# These are the starting values of the forgetting that a moving tone needs.
+_FORGETTING = {"forgetting": 0.999, "variable_forgetting": 0.01, "leakage": 0.01}
+# One sensor needs about this many lags for each mode and each tone.
+_LAGS_A_POLE_PAIR = 4
+# Spare lags average noise away, which gains little beyond this order.
+_AMPLE_ORDER = 20
+# The gain ends here already where a virtual sensor's error is larger than the noise.
+_LEAN_ORDER = 16
+# A step's work grows with the square of the coefficients, so a design has at most so many.
+_AFFORDABLE = 320
+
+
+def changes(
+    tables: Any, loop: Loop, fixed: Collection[str], fade_within: float | None
+) -> dict[str, object]:
+    """Give RCAC a matched target and a virtual sensor, and forgetting and a ramp if it needs them.
+
+    Args:
+        tables: Of the scenario.
+        loop: Their loop.
+        fixed: The dotted keys that must stay as they are.
+        fade_within: The most seconds for a ramp, or None for no ramp.
+
+    Returns:
+        Values by dotted key. The model and the virtual sensor are left for the plant to give.
+    """
+    values: dict[str, object] = {}
+    if "target.kind" not in fixed:
+        taps = tables.controller.model_taps or _model_taps(loop)
+        values = {"target.kind": "matched", "controller.model": None, "controller.model_taps": taps}
+
+    is_steady = _has_steady_tones(loop)
+    if is_steady and not loop.judges_measurement and loop.reference is None:
+        values[_VIRTUAL_SENSOR] = "auto"
+    if loop.disturbance.character == "tonal" and not is_steady:
+        for name, value in _FORGETTING.items():
+            if getattr(tables.controller, name) is None:
+                values[f"controller.{name}"] = value
+
+    may_fade = loop.disturbance.character != "hit" and tables.actuator.ramp is None
+    if fade_within is not None and may_fade:
+        wanted = max(_RAMP_SAMPLES * loop.sample_time, _RAMP_PERIODS / _lowest_tone(loop))
+        ramp = max(min(wanted, fade_within), loop.sample_time)
+        values["actuator.ramp"] = float(f"{ramp:.2g}")
+    return {key: value for key, value in values.items() if key not in fixed}
+
+
+def sizes(
+    tables: Any, loop: Loop, changed: Mapping[str, object], fixed: Collection[str]
+) -> dict[str, list[int]]:
+    """List the orders that are worth a look: the given one, unless the plant or the cost objects.
+
+    Args:
+        tables: Of the scenario.
+        loop: Their loop.
+        changed: The result of `changes`.
+        fixed: The dotted keys that must stay as they are.
+
+    Returns:
+        The orders under their key, or nothing if the order is fixed.
+    """
+    if _ORDER in fixed:
+        return {}
+    if tables.controller.initial_coefficients:
+        return {_ORDER: [tables.controller.order]}
+    has_virtual_sensor = _VIRTUAL_SENSOR in changed or loop.virtual_sensor is not None
+    infers_motion = loop.sensor.measures == "acceleration" and has_virtual_sensor
+    return {_ORDER: _orders(loop, _LEAN_ORDER if infers_motion else _AMPLE_ORDER)}
+
+
+def _orders(loop: Loop, enough: int) -> list[int]:
+    """One or two orders. Beyond `enough`, more lags gain little unless the plant needs them."""
+    controller = cast(RCAC, loop.controller)
+    order = controller.order
+    tones = loop.disturbance.tones()
+    tone_count = 0 if tones is None else len(tones)
+
+    most = min(_AFFORDABLE * order // controller.size, limits.MAX_ORDER)
+    if order > most:
+        # A model of each tone takes two lags, and the feedback two more.
+        least = 2 * tone_count + 2
+        return sorted({max(most // 2, least), max(most, least)})
+
+    # Each sensor adds to what one lag can tell, and a slow tone needs half a period of lags.
+    for_poles = _LAGS_A_POLE_PAIR * (_ringing_modes(loop) + tone_count) / controller.outputs
+    half_period = 0.5 / (_lowest_tone(loop) * loop.sample_time)
+    needed = max(for_poles, half_period)
+    is_simple = _has_steady_tones(loop) and controller.outputs == 1 and needed <= enough
+    # An order far above what is enough may be there for a reason.
+    if is_simple and enough < order < 2 * enough:
+        return [enough]
+    larger = min(int(np.clip(needed, 2 * order, 3 * order)), most)
+    return [order, larger] if needed > order and larger > order else [order]
+
+
+def _model_taps(loop: Loop) -> int:
+    """A power of two, so that a grid of tones shares a few compiled programs."""
+    fewest = 2 * _FEWEST_TAPS if _ringing_modes(loop) > _FEW_MODES else _FEWEST_TAPS
+    samples = max(_MODEL_PERIODS / (_lowest_tone(loop) * loop.sample_time), fewest)
+    return min(2 ** round(math.log2(samples)), _MOST_TAPS)
+
+
+def _has_steady_tones(loop: Loop) -> bool:
+    return loop.disturbance.tones() is not None and loop.disturbance.stationary
+
+
+def _lowest_tone(loop: Loop) -> float:
+    """In hertz. Without tones it is infinite, so that no number of its periods takes any time."""
+    tones = loop.disturbance.tones()
+    return math.inf if tones is None else float(np.min(tones))
+
+
+def _ringing_modes(loop: Loop) -> int:
+    found = modes(loop, linear_plant(loop))
+    is_sampled = found.frequency < 0.5 / loop.sample_time
+    return int((is_sampled & (found.damping_ratio < _RINGING)).sum())

@@ -1,0 +1,89 @@
+"""The figures of a tuning, from runs that choose nothing. Each has an entry for each case."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jbeam.loop.metrics import Summary
+from jbeam.studies.tuning import constants
+from jbeam.studies.tuning.cases import Cases, Request, Settings
+from jbeam.studies.tuning.protocol import Ensemble, Protocol
+
+
+class Figures(NamedTuple):
+    """What the result shows.
+
+    Attributes:
+        summary: On the exact model, at the scenario's own duration.
+        named: The other figures, by their names in the result.
+    """
+
+    summary: Summary
+    named: dict[str, np.ndarray]
+
+
+def before(cases: Cases, protocol: Protocol, given: Settings) -> dict[str, np.ndarray]:
+    """Judge the given settings on the exact model.
+
+    Args:
+        cases: What was tuned.
+        protocol: Has the rigs.
+        given: The scenario's own settings.
+
+    Returns:
+        Figures by their names in the result.
+    """
+    exact = (protocol.exact,)
+    sustained, own = _run(cases, given, Ensemble(exact), Ensemble(exact, length=None))
+    return {
+        "before_attenuation_db": own.attenuation_db[:, 0],
+        "before_db": sustained.second_half_db[:, 0],
+    }
+
+
+def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
+    """Judge the tuned settings, on the exact model and on rigs.
+
+    Args:
+        cases: What was tuned.
+        protocol: Has the rigs.
+        tuned: One setting.
+
+    Returns:
+        The figures.
+    """
+    exact = protocol.exact
+    # The nudges before these rank the finalists.
+    first_nudge = 2 * constants.NUDGES + 1
+    nudged = (exact._replace(nudge=first_nudge + n) for n in range(constants.NUDGES))
+    long, on_rigs, on_corners, on_nudged, own = _run(
+        cases,
+        tuned,
+        Ensemble((exact,), constants.LONG_LENGTH),
+        protocol.reporting,
+        Ensemble((exact, *protocol.corners)),
+        Ensemble(tuple(nudged)),
+        Ensemble((exact,), length=None),
+    )
+    sustained_db = on_corners.second_half_db[:, 0]
+    long_db = long.second_half_db[:, 0]
+    perturbed_db = on_nudged.second_half_db.min(axis=1)
+    named = {
+        "sustained_db": sustained_db,
+        "long_db": long_db,
+        "perturbed_db": perturbed_db,
+        "validated_db": np.min([sustained_db, long_db, perturbed_db], axis=0),
+        "rig_mean_db": on_rigs.second_half_db.mean(axis=1),
+        "rig_worst_db": on_rigs.second_half_db.min(axis=1),
+        "rig_overshoot": on_rigs.overshoot.max(axis=1),
+    }
+    if protocol.corners:
+        named["worst_corner_db"] = on_corners.second_half_db.min(axis=1)
+    return Figures(jax.tree.map(lambda figure: figure[:, 0], own), named)
+
+
+def _run(cases: Cases, setting: Settings, *ensembles: Ensemble) -> list[Summary]:
+    """For each ensemble, summaries with a row for each case and a column for each rig."""
+    answers = cases.run([Request(setting, ensemble) for ensemble in ensembles])
+    return [jax.tree.map(lambda figure: figure[0], runs.summaries) for runs in answers]

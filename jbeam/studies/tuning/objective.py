@@ -1,0 +1,98 @@
+"""What the tuner minimises in one run."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jbeam.errors import InputError, first_line
+from jbeam.loop.metrics import Summary
+from jbeam.studies.tuning import constants
+
+Loss = Callable[[Summary], ArrayLike]
+"""A user's JAX function from a run's summary to one number."""
+
+
+class Objective(eqx.Module):
+    """Minus the attenuation over the second half of a run, or the user's loss, plus penalties."""
+
+    loss: Loss | None = eqx.field(static=True, default=None)
+    effort_penalty: float = 0.0
+    settling_penalty: float = 0.0
+    max_overshoot: float | None = None
+
+    @property
+    def is_attenuation(self) -> bool:
+        """Whether the loss is minus an attenuation, but for any overshoot."""
+        return self.loss is None and not self.effort_penalty and not self.settling_penalty
+
+    def smooth(self, summary: Summary) -> Array:
+        """Give the loss to differentiate.
+
+        Args:
+            summary: Of one run. It may be traced.
+
+        Returns:
+            The loss, with a soft maximum in the place of the peak.
+        """
+        own = summary.loss if self.loss is None else self.loss(summary)
+        return own + self._penalties(summary, jnp)
+
+    def of_runs(self, summaries: Summary) -> np.ndarray:
+        """Give the losses to rank by.
+
+        Args:
+            summaries: NumPy arrays of any one shape, with an entry for each run.
+
+        Returns:
+            A finite loss for each run.
+        """
+        own = -summaries.second_half_db
+        if self.loss is not None:
+            listed = jax.tree.map(np.ravel, summaries)
+            own = np.reshape(jax.vmap(self.loss)(listed), own.shape)
+        losses = own + self._penalties(summaries, np)
+        return np.where(np.isfinite(losses), losses, constants.FAILED)
+
+    def overshoot_within(self, margin: float) -> float:
+        """Give the overshoot that leaves a share of what the bound allows.
+
+        Args:
+            margin: From 0, which gives the bound, to 1, which gives no overshoot.
+
+        Returns:
+            A multiple of the motion without control. It is infinite if there is no bound.
+        """
+        bound = np.inf if self.max_overshoot is None else self.max_overshoot
+        return 1 + (1 - margin) * (bound - 1)
+
+    def check(self) -> None:
+        """Refuse a penalty below zero, and a loss that does not give one number."""
+        for name in ("effort_penalty", "settling_penalty"):
+            if not 0 <= getattr(self, name) < np.inf:
+                raise InputError(f"{name} must be 0 or more, but got {getattr(self, name)!r}.")
+        any_run = Summary._make(np.ones(len(Summary._fields)))
+        found: object
+        try:
+            found = np.shape(jax.eval_shape(self.smooth, any_run))
+        except (TypeError, AttributeError) as error:
+            found = first_line(error)
+        if found != ():
+            raise InputError(
+                "loss must be a JAX function from a run's summary to one number, such as "
+                f"`lambda run: run.loss + run.input_rms`. Trying it gave: {found}"
+            )
+
+    def _penalties(self, summary: Summary, numpy: ModuleType) -> Array:
+        """`numpy` is NumPy or JAX's, which would compile each operation for each shape."""
+        total = self.effort_penalty * summary.input_rms
+        total += self.settling_penalty * summary.settling_time
+        if self.max_overshoot is None:
+            return total
+        free = self.overshoot_within(2 * constants.OVERSHOOT_MARGIN)
+        excess_db = 20 * numpy.log10(numpy.maximum(summary.overshoot / free, 1))
+        return total + constants.OVERSHOOT_PRICE * excess_db

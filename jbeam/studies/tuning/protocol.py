@@ -1,0 +1,136 @@
+"""The ensembles of a tuning: which rigs it searches on, checks on and reports on, for how long.
+
+A plain and a robust tuning differ in their protocol and in the design that they start from. All
+that follows is the same for both.
+"""
+
+import itertools
+from typing import Literal, NamedTuple
+
+from jbeam.execution import rigs
+from jbeam.execution.rigs import Rig
+from jbeam.execution.uncertainty import USUAL_TOLERANCES, Uncertainty
+from jbeam.studies.tuning import constants
+
+Sharing = Literal["mean", "worst"]
+
+
+class Ensemble(NamedTuple):
+    """Rigs, and how long each of them runs.
+
+    Attributes:
+        rigs: One or more.
+        length: In sustained runs, or None for the scenario's own duration.
+    """
+
+    rigs: tuple[Rig, ...]
+    length: float | None = 1.0
+
+
+class Protocol(NamedTuple):
+    """The runs that settings are judged by.
+
+    Attributes:
+        ladder: The ensembles of the search, from the cheapest to the one that counts.
+        worst_share: The weight of the worst run in an ensemble's loss. The mean has the rest.
+        unseen: Ensembles that the search never sees, whose mean loss ranks the finalists.
+        starting: More rigs on which a finalist must be safe, or None if it need not be safe at all.
+        exact: The rig without errors.
+        corners: The rigs that `worst_corner_db` comes from, if there are any.
+        reporting: The rigs that choose nothing, and give the figures to go by.
+        evens_out_chaos: Whether the rigs' noise and their number make any loop's loss smooth.
+    """
+
+    ladder: tuple[Ensemble, ...]
+    worst_share: float
+    unseen: tuple[Ensemble, ...]
+    starting: Ensemble | None
+    exact: Rig
+    corners: tuple[Rig, ...]
+    reporting: Ensemble
+    evens_out_chaos: bool
+
+    @property
+    def searched(self) -> Ensemble:
+        """The ensemble whose loss the search minimises."""
+        return self.ladder[-1]
+
+    @property
+    def long(self) -> Ensemble:
+        """The same rigs, in runs that show whether a setting holds."""
+        return self.searched._replace(length=constants.LONG_LENGTH)
+
+
+class _Drawn(NamedTuple):
+    """Rigs within the tolerances, each with one purpose."""
+
+    choosing: tuple[Rig, ...]
+    reporting: tuple[Rig, ...]
+    starting: tuple[Rig, ...]
+
+
+def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protocol:
+    """Search on the exact model, and on the corners of any uncertain keys.
+
+    Args:
+        tolerances: The user's. Those with names are only for the rigs that are reported on.
+        sharing: Whether the mean or the worst of the runs counts. By default it is the worst.
+        seed: Of the drawn rigs.
+
+    Returns:
+        The protocol.
+    """
+    keys = {error: width for error, width in tolerances.items() if error not in USUAL_TOLERANCES}
+    corners: tuple[Rig, ...] = ()
+    if keys:
+        # They keep the scenario's own noise, so that each is the scenario with other values.
+        corners = tuple(Rig(rig.errors) for rig in itertools.chain(*rigs.corner_rigs(keys)))
+    searched = (Rig(), *corners)
+
+    lengths = [constants.SHORTEST_LENGTH]
+    while lengths[-1] < 1:
+        lengths.append(2 * lengths[-1])
+    nudges = range(1, 2 * constants.NUDGES + 1)
+    return Protocol(
+        ladder=tuple(Ensemble(searched, length) for length in lengths),
+        worst_share=0.0 if sharing == "mean" else 1.0,
+        unseen=tuple(Ensemble(tuple(rig._replace(nudge=n) for rig in searched)) for n in nudges),
+        starting=None,
+        exact=Rig(),
+        corners=corners,
+        reporting=Ensemble(_drawn(tolerances, seed).reporting),
+        evens_out_chaos=False,
+    )
+
+
+def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protocol:
+    """Search on noisy rigs at corners of the tolerances, and accept only what is safe on others.
+
+    Args:
+        tolerances: The user's, which the usual ones complete.
+        sharing: Whether the mean or the worst of the runs counts. By default each counts half.
+        seed: Of the drawn rigs.
+
+    Returns:
+        The protocol.
+    """
+    corners, opposites = rigs.corner_rigs(rigs.with_usual(tolerances))
+    drawn = _drawn(tolerances, seed)
+    softest_and_stiffest = Ensemble(tuple(corners[:2]), constants.RIG_LENGTH)
+    return Protocol(
+        ladder=(softest_and_stiffest, Ensemble(tuple(corners), constants.RIG_LENGTH)),
+        worst_share={"mean": 0.0, None: 0.5, "worst": 1.0}[sharing],
+        unseen=(Ensemble((*opposites, *drawn.choosing)),),
+        starting=Ensemble(drawn.starting, constants.RIG_LENGTH),
+        # With errors of zero, and not none, it shares the other rigs' compiled program.
+        exact=Rig(tuple((name, 0.0) for name in USUAL_TOLERANCES)),
+        corners=(),
+        reporting=Ensemble(drawn.reporting),
+        evens_out_chaos=True,
+    )
+
+
+def _drawn(tolerances: Uncertainty, seed: int) -> _Drawn:
+    counts = (constants.CHOOSING_RIGS, constants.REPORTING_RIGS, constants.STARTING_RIGS)
+    drawn = iter(rigs.drawn_rigs(rigs.with_usual(tolerances), sum(counts), seed))
+    return _Drawn._make(tuple(itertools.islice(drawn, count)) for count in counts)
