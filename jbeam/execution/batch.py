@@ -28,6 +28,9 @@ _BATCH_BYTES = 100e6
 _WIDE_BATCH_BYTES = 1e9
 """A batch for the GPUs holds more bytes of baselines, because only a wide batch fills them."""
 
+_FIXED_WORK = 1000
+"""Any step's many small operations take as long as reading this many numbers."""
+
 _KEPT_STATES = 100
 """Reverse mode keeps several hundred states, which take as much as this many runs without it."""
 
@@ -109,6 +112,20 @@ def run_bytes(loop: Loop) -> int:
     copies = 4
     numbers = copies * (covariance_numbers + plant_numbers) + other_numbers
     return numbers * np.dtype(np.float64).itemsize
+
+
+def step_numbers(loop: Loop) -> int:
+    """Estimate the work of one sample, without timing it.
+
+    Args:
+        loop: As for `run_bytes`.
+
+    Returns:
+        The numbers that a step reads. A CPU core takes about a third of a nanosecond for each.
+    """
+    covariance_numbers = getattr(loop.controller, "size", 0) ** 2
+    plant_numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
+    return covariance_numbers + (_FIXED_WORK + plant_numbers) * (loop.solver_steps or 1)
 
 
 def gradient_bytes(loop: Loop) -> int:

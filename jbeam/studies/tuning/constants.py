@@ -5,7 +5,7 @@ Those that no principle settles were chosen on the design set of `experiments/dr
 
 # When a search ends.
 
-GAIN_DB = 0.3
+GAIN_DB = 0.1
 """A smaller gain is no progress. Two rigs within the tolerances differ by far more."""
 
 PATIENCE = 4
@@ -91,10 +91,14 @@ MOST_SIZES = 5
 
 DIGITS = 6
 """Settings are rounded to so many digits, so that what is printed is exactly what was run."""
-STARTS = 1
+STARTS = 8
+EFFORT = 4e9
+PROMOTED = 2
+FIRST = 0
+LOG = False
 RUNG_STEPS = 4
 FRESH = 2
-CLIP = 60.0
+CLIP = 30.0
 WORTH = 1.0
 POLISH = 0.1
 POLISH_STEPS = 3

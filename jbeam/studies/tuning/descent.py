@@ -94,8 +94,10 @@ class Descent(LocalSearch):
         self, problem: Problem, ensemble: Ensemble, slopes: Slopes, places: list[int]
     ) -> np.ndarray:
         """The gradient of the ensemble's loss, from the latest gradient of each run."""
-        by_run = slopes.gradients if self._by_run is None else self._by_run.copy()
-        by_run[:, places] = slopes.gradients
+        with np.errstate(all="ignore"):
+            fresh = slopes.gradients / np.maximum(np.linalg.norm(slopes.gradients, axis=2, keepdims=True) / constants.CLIP, 1)
+        by_run = fresh if self._by_run is None else self._by_run.copy()
+        by_run[:, places] = fresh
         if slopes.trial.loss[0] < self.best.loss[0] + constants.SETBACK_DB and _is_usable(by_run):
             self._by_run = by_run
             worst = int(slopes.losses.max(axis=0).argmax())
@@ -114,6 +116,7 @@ class Descent(LocalSearch):
         if is_usable and (trial.loss[0] <= self.best.loss[0] or self._best_gradient is None):
             self._best_gradient = gradient
         self.has_gradient |= is_usable
+        if constants.LOG: print(f'[{id(self)//64%97} {-trial.loss[0]:.1f} g{np.linalg.norm(gradient):.0f}]',end='')
         self.note(trial)
 
         if self._best_gradient is None:

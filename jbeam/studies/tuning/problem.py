@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jbeam.execution.batch import step_numbers
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.candidates import Candidates, Trials
 from jbeam.studies.tuning.cases import Cases, Request, Runs
@@ -76,6 +77,14 @@ class Problem:
         """The work that the budget still allows."""
         return np.inf if self.budget is None else self.budget - self.spent
 
+    @property
+    def effort(self) -> float:
+        """The work that takes about as long as compiling, and so is worth spending on a chance."""
+        loop = self.cases.loops(self.space.opening)[0]
+        runs = len(self.cases.scenarios) * len(self.protocol.searched.rigs)
+        samples = runs * self.cases.duration(1) / loop.sample_time
+        return constants.EFFORT / (samples * step_numbers(loop))
+
     def cost(self, ensemble: Ensemble) -> float:
         """The work of running one candidate on an ensemble."""
         share_of_rigs = len(ensemble.rigs) / len(self.protocol.searched.rigs)
@@ -139,7 +148,7 @@ class Problem:
     def weights(self, losses: Losses, ensemble: Ensemble) -> Losses:
         """The share of each run in its candidate's loss."""
         worst_share = self.protocol.worst_share
-        if ensemble == self.protocol.ladder[0]:
+        if ensemble == self.protocol.screen:
             # Far from any setting that serves them all, the worst run alone gives no direction.
             worst_share = min(worst_share, 0.5)
         by_run = losses.reshape(len(losses), -1)

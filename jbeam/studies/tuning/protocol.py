@@ -31,7 +31,8 @@ class Protocol(NamedTuple):
     """The runs that settings are judged by.
 
     Attributes:
-        ladder: The ensembles of the search, from the cheapest to the one that counts.
+        screen: The cheapest ensemble, for a first look at many candidates.
+        ladder: The ensembles that refine the starts, from the cheapest to the one that counts.
         worst_share: The weight of the worst run in an ensemble's loss. The mean has the rest.
         unseen: Ensembles that the search never sees, whose mean loss ranks the finalists.
         starting: More rigs on which a finalist must be safe, or None if it need not be safe at all.
@@ -41,6 +42,7 @@ class Protocol(NamedTuple):
         evens_out_chaos: Whether the rigs' noise and their number make any loop's loss smooth.
     """
 
+    screen: Ensemble
     ladder: tuple[Ensemble, ...]
     worst_share: float
     unseen: tuple[Ensemble, ...]
@@ -92,7 +94,8 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
         lengths.append(2 * lengths[-1])
     nudges = range(1, 2 * constants.NUDGES + 1)
     return Protocol(
-        ladder=tuple(Ensemble(searched, length) for length in lengths),
+        screen=Ensemble(searched, constants.SHORTEST_LENGTH),
+        ladder=tuple(Ensemble(searched, length) for length in lengths[constants.FIRST:]),
         worst_share=0.0 if sharing == "mean" else 1.0,
         unseen=tuple(Ensemble(tuple(rig._replace(nudge=n) for rig in searched)) for n in nudges),
         starting=None,
@@ -118,7 +121,8 @@ def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Proto
     drawn = _drawn(tolerances, seed)
     softest_and_stiffest = Ensemble(tuple(corners[:2]), constants.RIG_LENGTH)
     return Protocol(
-        ladder=(softest_and_stiffest, Ensemble(tuple(corners), constants.RIG_LENGTH)),
+        screen=softest_and_stiffest,
+        ladder=(Ensemble(tuple(corners), constants.RIG_LENGTH),),
         worst_share={"mean": 0.0, None: 0.5, "worst": 1.0}[sharing],
         unseen=(Ensemble((*opposites, *drawn.choosing)),),
         starting=Ensemble(drawn.starting, constants.RIG_LENGTH),

@@ -1,6 +1,7 @@
 """Refines the best starts side by side. The better half climbs to each dearer ensemble in turn."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
@@ -56,27 +57,21 @@ class LocalSearch(abc.ABC):
 Search = TypeVar("Search", bound=LocalSearch)
 
 
-def refine(problem: Problem, begin: Callable[[Trials], Search]) -> list[Search]:
-    """Race the best starts of the screen. Any budget that is left goes to races of further starts.
-
-    Args:
-        problem: It has been screened, and gets the trials.
-        begin: Makes a search from one start.
-
-    Returns:
-        All the searches.
-    """
+def refine(problem: Problem, method: type[Search], begin: Callable[[Trials], Search]) -> list[Search]:
     ladder = problem.protocol.ladder
-    unused = problem.tried(ladder[0])
+    unused = problem.tried(problem.protocol.screen)
     assert unused is not None
     searches: list[Search] = []
     while unused.candidates.size:
-        starts = unused.best(constants.STARTS * 2 ** (len(ladder) - 1), constants.NICHE)
-        promote(problem, starts.candidates)
+        before = problem.spent
+        round_cost = constants.RUNG_STEPS * method.step_cost(problem, ladder[0])
+        effort = min(problem.effort, problem.left / 4)
+        count = int(np.clip(effort / round_cost, 1, constants.STARTS))
+        niches = unused.best(max(constants.PROMOTED * count, 4), constants.NICHE / 2).candidates
+        starts = problem.attempt(niches, ladder[0], "promote").best(count, constants.NICHE)
         runners = [begin(starts.take([row])) for row in range(starts.candidates.size)]
         searches += runners
-        before = problem.spent
-        race(problem, runners, ladder)
+        race(problem, runners)
 
         # A race that has far less work than the last one could hardly beat it.
         if problem.budget is None or problem.left < (problem.spent - before) / 2:
@@ -91,21 +86,23 @@ def promote(problem: Problem, candidates: Candidates) -> Trials:
     return problem.attempt(candidates, problem.protocol.searched, "promote")
 
 
-def race(problem: Problem, searches: list[Search], ladder: Sequence[Ensemble]) -> None:
-    """Step the searches on each ensemble in turn, until the last of them stops gaining.
-
-    Args:
-        problem: It gets the trials.
-        searches: Their losses are those on the first ensemble.
-        ladder: The ensembles.
-    """
-    for rung, ensemble in enumerate(ladder):
-        if rung:
-            searches = _better_half(problem, searches, ensemble)
-        rungs_left = len(ladder) - rung
-        # The last rung gets all that is left of a budget, and each before it an even share.
-        until = problem.spent + problem.left / rungs_left
-        most_steps = np.inf if rungs_left == 1 else constants.RUNG_STEPS
+def race(problem: Problem, searches: list[Search]) -> None:
+    ladder = problem.protocol.ladder
+    rounds = max(len(ladder), 1 + math.ceil(math.log2(len(searches))))
+    for number in range(rounds):
+        ensemble = ladder[min(number, len(ladder) - 1)]
+        if 0 < number < len(ladder):
+            bests = Candidates.join([search.best.candidates for search in searches])
+            trials = problem.attempt(bests, ensemble, "promote")
+            for row, search in enumerate(searches):
+                search.restart(trials.take([row]))
+        if number:
+            ranked = sorted(searches, key=lambda search: search.best.loss[0])
+            searches = ranked[: math.ceil(len(ranked) / 2)]
+        rounds_left = rounds - number
+        # The last round gets all that is left of a budget, and each before it an even share.
+        until = problem.spent + problem.left / rounds_left
+        most_steps = np.inf if rounds_left == 1 else constants.RUNG_STEPS
         steps = 0
         while steps < most_steps and (going := [each for each in searches if not each.has_ended]):
             method = type(going[0])
@@ -113,13 +110,3 @@ def race(problem: Problem, searches: list[Search], ladder: Sequence[Ensemble]) -
                 break
             method.step(problem, ensemble, going)
             steps += 1
-
-
-def _better_half(problem: Problem, searches: list[Search], ensemble: Ensemble) -> list[Search]:
-    """Those whose best candidates do best on the next ensemble, ready to go on there."""
-    bests = Candidates.join([search.best.candidates for search in searches])
-    trials = problem.attempt(bests, ensemble, "promote")
-    for row, search in enumerate(searches):
-        search.restart(trials.take([row]))
-    ranked = sorted(searches, key=lambda search: search.best.loss[0])
-    return ranked[: max(len(ranked) // 2, 1)]

@@ -44,7 +44,7 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
     wanted = constants.SCREENED * (len(space.axes) + len(space.counts))
     if not space.axes:
         # Nothing will be refined, so the screen is the whole search.
-        affordable = problem.left / problem.cost(problem.protocol.ladder[0])
+        affordable = problem.left / problem.cost(problem.protocol.screen)
         if space.counts.prod() <= (wanted if problem.budget is None else affordable):
             every_choice = np.array(list(np.ndindex(*space.counts)))
             _screen(problem, Candidates(np.zeros((len(every_choice), 0)), every_choice))
@@ -62,12 +62,12 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
 
 
 def _screen(problem: Problem, candidates: Candidates) -> Trials:
-    return problem.attempt(candidates, problem.protocol.ladder[0], "screen")
+    return problem.attempt(candidates, problem.protocol.screen, "screen")
 
 
 def _affordable(problem: Problem, wanted: float) -> int:
     """How many of the wanted candidates fit in the screen's share of the budget. Two always do."""
-    within_budget = constants.SCREEN_SHARE * problem.left / problem.cost(problem.protocol.ladder[0])
+    within_budget = constants.SCREEN_SHARE * problem.left / problem.cost(problem.protocol.screen)
     return max(int(min(wanted, within_budget)), 2)
 
 

@@ -118,17 +118,17 @@ def explore(problem: Problem, task: Task) -> None:
 
     evolve = functools.partial(Evolution, random=random)
     if task.optimiser is None:
-        refinement.refine(problem, evolve)
+        refinement.refine(problem, Evolution, evolve)
         return
     descend = functools.partial(Descent, optimiser=task.optimiser)
     if is_smooth or problem.protocol.evens_out_chaos:
-        descents = refinement.refine(problem, descend)
+        descents = refinement.refine(problem, Descent, descend)
         if not any(descent.has_gradient for descent in descents):
-            refinement.refine(problem, evolve)
+            refinement.refine(problem, Evolution, evolve)
         return
 
     # Most runs of such a loop are chaotic, but the best of them seldom is.
-    refinement.refine(problem, evolve)
+    refinement.refine(problem, Evolution, evolve)
     searched = problem.protocol.searched
     best = problem.tried(searched).best(1)
     polish = descend(best)
@@ -152,7 +152,7 @@ def _given(problem: Problem) -> Settings:
 def _chosen(problem: Problem, given: Settings, at_rest: Settings) -> Settings:
     """The winner, the given settings if they are as good, or a controller at rest."""
     protocol = problem.protocol
-    screened = problem.tried(protocol.ladder[0])
+    screened = problem.tried(protocol.screen)
     if screened is None:
         return given
     if problem.tried(protocol.searched) is None:
