@@ -21,9 +21,8 @@ from jbeam.loop.loop import (
     block_steps_of,
     is_traced,
     length_of,
+    ready_to_compile,
     sample_plant,
-    sampled_plant,
-    with_length_as_value,
 )
 from jbeam.loop.rollouts import Response, respond
 
@@ -77,9 +76,7 @@ def open_loop(loop: Loop, plant: AbstractSampledPlant) -> Baseline:
     Returns:
         The loop's `baseline`.
     """
-    shaping = _shaping(loop)
-    # Forward mode needs a static length, and a tracer does not tell whether that is to come.
-    return _open_loop(shaping if is_traced(loop, plant) else with_length_as_value(shaping), plant)
+    return _open_loop(ready_to_compile(_shaping(loop), plant), plant)
 
 
 @xla.jit
@@ -107,7 +104,12 @@ def baseline(loop: Loop) -> Baseline:
         >>> print(jbeam.Status(jbeam.evaluate(other, shared).status))
         failed
     """
-    return open_loop(loop, sampled_plant(loop))
+    return _baseline(ready_to_compile(loop))
+
+
+@xla.jit
+def _baseline(loop: Loop) -> Baseline:
+    return open_loop(loop, sample_plant(loop))
 
 
 def check_length(loop: Loop, shared: Baseline) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 # A long run gets longer segments and not more of them, so that its totals have a fixed size.
@@ -49,13 +50,16 @@ def pieces(total: Count, size: Count) -> Count:
     """Divide and round up.
 
     Args:
-        total: What is to be covered.
+        total: What is to be covered. It is not negative.
         size: How much one piece covers.
 
     Returns:
         The number of pieces that it takes.
     """
-    return (total + size - 1) // size
+    if _is_static(total, size):
+        return (total + size - 1) // size
+    # `//` also handles negative numbers, in code that XLA repeats wherever the result is used.
+    return lax.div(jnp.asarray(total + size - 1), jnp.asarray(size))
 
 
 class Segments(NamedTuple):
@@ -120,6 +124,8 @@ class Segments(NamedTuple):
 
 def _larger(first: Count, second: Count) -> Count:
     """The maximum. That of two static numbers stays static, which `jnp.maximum` would not give."""
-    if isinstance(first, Array) or isinstance(second, Array):
-        return jnp.maximum(first, second)
-    return max(int(first), int(second))
+    return max(int(first), int(second)) if _is_static(first, second) else jnp.maximum(first, second)
+
+
+def _is_static(*counts: Count) -> bool:
+    return not any(isinstance(count, Array) for count in counts)

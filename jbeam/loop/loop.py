@@ -1,5 +1,6 @@
 """A scenario as a pytree of blocks, and its plant as the sampler sees it."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -82,6 +83,8 @@ class Loop(eqx.Module):
     """The samples in one pass of the compiled loop. None takes them from `window_steps`."""
     length: Length | None = affecting(Affects.MOTION, default=None)
     """Set by `with_length_as_value`. It then stands for `steps` and `window_steps`, which are 0."""
+    forward_mode: bool = affecting(Affects.MOTION, static=True, default=False)
+    """Whether a length that is a value allows forward mode, in the place of reverse mode."""
 
     @property
     def measure(self) -> str:
@@ -144,7 +147,7 @@ class Loop(eqx.Module):
             steps = min(steps, len(self.sensor.recorded_noise))
         window_steps = min(int(length_of(self).window_steps), steps)
         changed = dataclasses.replace(self, steps=steps, window_steps=window_steps, length=None)
-        return changed if self.length is None else with_length_as_value(changed)
+        return changed if self.length is None else with_length_as_value(changed, self.forward_mode)
 
 
 def length_of(loop: Loop) -> Length:
@@ -184,25 +187,46 @@ def block_steps_of(loop: Loop) -> int:
     return loop.block_steps or block_steps_for(loop.window_steps)
 
 
-def with_length_as_value(loop: Loop) -> Loop:
+def with_length_as_value(loop: Loop, forward_mode: bool = False) -> Loop:
     """Move the length of the run into the loop's leaves, so that one program serves every length.
 
     `evaluate`, `baseline` and `open_loop` take the result, also under `grad`, and under `vmap` if
-    all runs have the same length. Forward mode and `rollout` need a static length.
+    all runs have the same length. `rollout` needs a static length.
 
     Args:
         loop: Any loop. One whose length is a value already is returned as it is.
+        forward_mode: Whether to allow `jvp` in the place of `grad`. JAX cannot give a loop both.
 
     Returns:
         A copy whose structure does not depend on `steps` or `window_steps`.
     """
     if loop.length is not None:
         return loop
-    length = Length(np.int64(loop.steps), np.int64(loop.window_steps))
-    block_steps = block_steps_of(loop)
-    return dataclasses.replace(
-        loop, steps=0, window_steps=0, block_steps=block_steps, length=length
+    # Each call of `evaluate` comes here, and `dataclasses.replace` would add 5% to a short one.
+    converted = copy.copy(loop)
+    vars(converted).update(
+        steps=0,
+        window_steps=0,
+        block_steps=block_steps_of(loop),
+        length=Length(np.int64(loop.steps), np.int64(loop.window_steps)),
+        forward_mode=forward_mode,
     )
+    return converted
+
+
+def ready_to_compile(loop: Loop, *others: PyTree) -> Loop:
+    """Make the length a value, unless a transformation is following the loop or what goes with it.
+
+    That may be forward mode or reverse mode, and only a static length allows both.
+
+    Args:
+        loop: Any loop.
+        *others: The other arguments of the function that is to be compiled.
+
+    Returns:
+        The loop to pass to that function.
+    """
+    return loop if is_traced(loop, *others) else with_length_as_value(loop)
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -17,7 +17,7 @@ from jbeam.loop.baselines import Baseline as Baseline
 from jbeam.loop.baselines import baseline as baseline
 from jbeam.loop.baselines import check_length, checked
 from jbeam.loop.baselines import open_loop as open_loop
-from jbeam.loop.loop import Loop, is_traced, segments_of, with_length_as_value
+from jbeam.loop.loop import Loop, ready_to_compile, segments_of
 from jbeam.loop.rollouts import Level, Response, respond
 from jbeam.loop.status import Cause, Status
 
@@ -87,15 +87,11 @@ def evaluate(loop: Loop, shared: Baseline | None = None) -> Summary:
         >>> bool(summary.attenuation_db > 20)
         True
     """
-    transformed = is_traced(loop, shared)
     if shared is None:
-        shared = baseline(loop)
-        if transformed:
-            # It has its derivatives already, which a check of its origin would work out again.
-            shared = shared._replace(origin=None)
+        # A check of its origin would work out its derivatives a second time.
+        shared = baseline(loop)._replace(origin=None)
     check_length(loop, shared)
-    # Forward mode needs a static length, and a tracer does not tell whether that is to come.
-    return _evaluate(loop if transformed else with_length_as_value(loop), shared)
+    return _evaluate(ready_to_compile(loop, shared), shared)
 
 
 @xla.jit

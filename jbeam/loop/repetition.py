@@ -19,10 +19,14 @@ from jbeam.loop.length import Count, pieces
 
 Carry = TypeVar("Carry")
 
-# The forward loop keeps this many states. A run with more passes is partly repeated once more.
-_COARSE_CHECKPOINTS = 128
-# The backward loop has this much more room, for the states between two coarse checkpoints.
-_FINE_CHECKPOINTS = 128
+# Coarse checkpoints fill this many bytes. More would take longer to clear than they save.
+_COARSE_BYTES = 8_000_000
+# A large state still gets this many, or even a short run would have to be repeated once more.
+_FEWEST_COARSE = 128
+# A small state needs no more than this many, which give one for each pass of most runs.
+_MOST_COARSE = 512
+# The backward loop has this many more places, for the states between two coarse checkpoints.
+_FINE_CHECKPOINTS = 32
 
 
 class Entry(NamedTuple):
@@ -72,17 +76,19 @@ class _Cotangents(NamedTuple):
     closed_over: PyTree[Array | None]
 
 
-def repeat(advance: Advance[Carry], first: Carry, passes: Count, rows: int) -> tuple[Carry, Table]:
+def repeat(
+    advance: Advance[Carry], first: Carry, passes: Count, rows: int, forward_mode: bool = False
+) -> tuple[Carry, Table]:
     """Apply a function over and over, and add up its entries in a table.
 
     This works under `grad`, and under `vmap` as long as all runs have the same number of passes.
-    It has no forward mode.
 
     Args:
         advance: Gives the next state and an entry. It may close over traced values.
         first: The state before the first pass, as a pytree of arrays.
         passes: How many times to apply it.
         rows: Of the table.
+        forward_mode: Whether to allow `jvp` in the place of `grad`.
 
     Returns:
         The state after the last pass, and the table.
@@ -93,10 +99,10 @@ def repeat(advance: Advance[Carry], first: Carry, passes: Count, rows: int) -> t
     traced = eqx.filter_closure_convert(advance, first)
     _, entry = jax.eval_shape(traced, first)
     table = jnp.zeros((rows, *entry.values.shape), entry.values.dtype)
-    return _repeat(_Repeated(traced, first, table), jnp.asarray(passes))
+    run = _repeat if forward_mode else _reversible
+    return run(_Repeated(traced, first, table), jnp.asarray(passes))
 
 
-@eqx.filter_custom_vjp
 def _repeat(repeated: _Repeated[Carry], passes: Array) -> tuple[Carry, Table]:
     def one_pass(_: Array, now: tuple[Carry, Table]) -> tuple[Carry, Table]:
         return _entered(repeated.advance, *now)
@@ -110,13 +116,18 @@ def _entered(advance: Advance[Carry], carry: Carry, table: Table) -> tuple[Carry
     return carry, _written(table, entry.row, _read(table, entry.row) + entry.values)
 
 
-@_repeat.def_fwd
+_reversible = eqx.filter_custom_vjp(_repeat)
+
+
+@_reversible.def_fwd
 def _forward(
     perturbed: PyTree[bool], repeated: _Repeated[Carry], passes: Array
 ) -> tuple[tuple[Carry, Table], _Stack]:
     """Run the loop, and keep the coarse checkpoints."""
-    spacing = pieces(passes, _COARSE_CHECKPOINTS)
-    places = _COARSE_CHECKPOINTS + _FINE_CHECKPOINTS
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(repeated.first))
+    coarse = min(max(_COARSE_BYTES // state_bytes, _FEWEST_COARSE), _MOST_COARSE)
+    spacing = pieces(passes, coarse)
+    places = coarse + _FINE_CHECKPOINTS
 
     def one_pass(
         position: Array, now: tuple[tuple[Carry, Table], Carry]
@@ -129,10 +140,10 @@ def _forward(
     room = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), repeated.first)
     result, states = lax.fori_loop(0, passes, one_pass, ((repeated.first, repeated.table), room))
     positions = jnp.arange(places) * spacing
-    return result, _Stack(states, positions, top=(passes - 1) // spacing, goal=jnp.asarray(0))
+    return result, _Stack(states, positions, top=pieces(passes, spacing) - 1, goal=jnp.asarray(0))
 
 
-@_repeat.def_bwd
+@_reversible.def_bwd
 def _backward(
     stack: _Stack,
     given: tuple[PyTree[Array | None], Table | None],
@@ -177,7 +188,7 @@ def _moved(stack: _Stack, next_state: PyTree[Array], remaining: Array, pops: Arr
     room = jnp.maximum(len(stack.positions) - 1 - stack.top, 1)
     distance = remaining - 1 - position
     # If not every state fits, the stride leaves about half of the room for those in between.
-    stride = jnp.where(distance <= room, 1, jnp.minimum(2 * distance // room, distance))
+    stride = jnp.where(distance <= room, 1, jnp.minimum(pieces(2 * distance, room), distance))
     goal = jnp.where(pushes, position + stride, stack.goal)
     # After a pop this writes to the place that has just become free, which saves a branch.
     place = stack.top + pushes
@@ -191,13 +202,19 @@ def _moved(stack: _Stack, next_state: PyTree[Array], remaining: Array, pops: Arr
 
 def _read(rows: PyTree[Array], index: Count) -> PyTree[Array]:
     """Take one row of each leaf."""
-    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), rows)
+
+    def read(leaf: Array) -> Array:
+        return lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(read, rows)
 
 
 def _written(rows: PyTree[Array], index: Count, new: PyTree[Array]) -> PyTree[Array]:
     """Replace one row of each leaf. `.at[].set` would scatter, which a kernel cannot hold."""
 
     def write(leaf: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(leaf, row, index, axis=0)
+        return lax.dynamic_update_index_in_dim(
+            leaf, row, index, axis=0, allow_negative_indices=False
+        )
 
     return jax.tree.map(write, rows, new)

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jbeam.blocks.history import KEPT
@@ -21,6 +21,7 @@ from jbeam.loop.stepper import Ahead, State, Stepper
 
 Given = TypeVar("Given")
 Kept = TypeVar("Kept")
+Item = TypeVar("Item")
 
 # Reverse mode stores only the values of a step that were marked with `history.kept`.
 _KEEP = jax.checkpoint_policies.save_only_these_names(KEPT)
@@ -164,16 +165,24 @@ class _Samples(NamedTuple):
     saturated: Bool[Array, " samples"]
 
 
-class _Totals(NamedTuple):
-    """One segment, summed up. Each level holds a sum of mean squares, and not yet their mean."""
+class _Columns(NamedTuple, Generic[Item]):
+    """What is totalled over each segment. As the columns of one array, they compile quickly."""
 
-    in_window: Level
-    in_second_half: Level
-    peak_from_start: Float[Array, ""]
-    at_samples: Level
-    input_squares: Float[Array, ""]
-    """In the second half."""
-    saturated_samples: Float[Array, ""]
+    window_peak: Item
+    window_squares: Item
+    half_peak: Item
+    half_squares: Item
+    peak_from_start: Item
+    peak_at_samples: Item
+    squares_at_samples: Item
+    half_input_squares: Item
+    saturated_samples: Item
+
+
+# The total of a peak is its maximum, and that of any other column is its sum.
+_IS_PEAK = np.array(["peak" in name for name in _Columns._fields])
+
+Totals = Float[Array, "segments columns"]
 
 
 def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Response:
@@ -198,111 +207,116 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
         controller, own = law_of(stepper.chain, last.chain)
         lost_precision = jnp.asarray(controller.lost_precision(own))
     unstable = stepper.plant.unstable(last.hardware.plant)
-    return _response(stepper, segments, totals, lost_precision, unstable)
+    return _response(stepper, segments, _Columns(*totals.T), lost_precision, unstable)
 
 
-def _scan_segments(stepper: Stepper, segments: Segments) -> tuple[State, _Totals]:
+def _scan_segments(stepper: Stepper, segments: Segments) -> tuple[State, Totals]:
     """Run for a static length, with a block for each segment. Forward mode works on this too."""
     size, used = int(segments.size), int(segments.used)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def segment(state: State, _: None) -> tuple[State, _Totals]:
-        k = state.k + jnp.arange(size)
-        state, samples = _run_block(stepper, state, size)
-        return state, _summed(stepper, segments, k, samples, k < segments.steps)
+    def segment(state: State, _: None) -> tuple[State, Array]:
+        state, terms = _run_block(stepper, segments, state, size)
+        return state, _total(terms)
 
     last, totals = _scan(segment, stepper.init(), None, used)
-    return last, jax.tree.map(lambda column: jnp.pad(column, (0, MAX_SEGMENTS - used)), totals)
+    return last, jnp.pad(totals, [(0, MAX_SEGMENTS - used), (0, 0)])
 
 
-def _repeat_blocks(stepper: Stepper, segments: Segments) -> tuple[State, _Totals]:
+def _repeat_blocks(stepper: Stepper, segments: Segments) -> tuple[State, Totals]:
     """Run for a length that is a value. The totals of the open segment go along with the state."""
     size = block_steps_of(stepper.loop)
-    zero = jnp.zeros((), stepper.dtype)
-    silence = Level(zero, zero)
-    nothing, as_totals = ravel_pytree(_Totals(silence, silence, zero, silence, zero, zero))
-    yes, no = jnp.asarray(True), jnp.asarray(False)
-    peak = Level(peak=yes, mean_square=no)
-    is_peak, _ = ravel_pytree(_Totals(peak, peak, yes, peak, no, no))
 
     def block(before: tuple[State, Array]) -> tuple[tuple[State, Array], Entry]:
         state, so_far = before
-        k = state.k + jnp.arange(size)
-        segment = state.k // segments.size
-        end = (segment + 1) * segments.size
-        state, samples = _run_block(stepper, state, size)
-
-        def summed(counts: Bool[Array, " samples"]) -> Array:
-            totals = _summed(stepper, segments, k, samples, counts & (k < segments.steps))
-            return jnp.stack(jax.tree.leaves(totals))
-
-        in_segment, in_next = jax.vmap(summed)(jnp.stack([k < end, k >= end]))
-        so_far = jnp.where(is_peak, jnp.maximum(so_far, in_segment), so_far + in_segment)
-        closes = state.k >= end
+        segment = lax.div(state.k, jnp.asarray(segments.size))
+        samples_left = (segment + 1) * segments.size - state.k
+        in_segment = (jnp.arange(size) < samples_left)[:, None]
+        state, terms = _run_block(stepper, segments, state, size)
+        added, in_next = _total(jnp.where(jnp.stack([in_segment, ~in_segment]), terms, 0))
+        so_far = jnp.where(_IS_PEAK, jnp.maximum(so_far, added), so_far + added)
+        closes = samples_left <= size
         still_open = jnp.where(closes, in_next, so_far)
         return (state, still_open), Entry(segment, jnp.where(closes, so_far, 0))
 
+    first = stepper.init(), jnp.zeros(len(_Columns._fields), stepper.dtype)
     blocks = pieces(segments.steps, size)
-    (last, still_open), table = repeat(block, (stepper.init(), nothing), blocks, MAX_SEGMENTS)
-    is_open = jnp.arange(MAX_SEGMENTS) == blocks * size // segments.size
-    return last, jax.vmap(as_totals)(jnp.where(is_open[:, None], still_open, table))
+    forward_mode = stepper.loop.forward_mode
+    (last, still_open), table = repeat(block, first, blocks, MAX_SEGMENTS, forward_mode)
+    is_open = jnp.arange(MAX_SEGMENTS) == lax.div(last.k, jnp.asarray(segments.size))
+    return last, jnp.where(is_open[:, None], still_open, table)
 
 
-def _run_block(stepper: Stepper, state: State, size: int) -> tuple[State, _Samples]:
-    """Take `size` steps. Reverse mode repeats each, which is faster than storing its values."""
+def _run_block(
+    stepper: Stepper, segments: Segments, state: State, size: int
+) -> tuple[State, Float[Array, "samples columns"]]:
+    """Take `size` steps, and give what each adds to the totals."""
 
+    # Reverse mode repeats each step, which is faster than storing its many small values.
     @functools.partial(jax.checkpoint, prevent_cse=False, policy=_KEEP)
     def step(state: State, ahead: Ahead) -> tuple[State, _Samples]:
         state, sample = stepper.step(state, ahead)
         output = sample.output
         return state, _Samples(stepper.judged(sample), output.command, output.saturated)
 
-    return _scan(step, state, stepper.ahead(state, size), size)
+    k = state.k + jnp.arange(size)
+    state, samples = _scan(step, state, stepper.ahead(state, size), size)
+    return state, _terms(stepper, segments, k, samples)
 
 
-def _summed(
-    stepper: Stepper,
-    segments: Segments,
-    k: Int[Array, " samples"],
-    samples: _Samples,
-    counts: Bool[Array, " samples"],
-) -> _Totals:
-    """The totals of those samples that count. The samples have the numbers `k`."""
-    in_second_half = counts & (k >= segments.half_start)
+def _terms(
+    stepper: Stepper, segments: Segments, k: Int[Array, " samples"], samples: _Samples
+) -> Float[Array, "samples columns"]:
+    """What the samples with the numbers `k` add to each column. It is zero outside its span."""
     sizes = _sizes(samples.judged)
     # Only the settling time reads these, and it has no derivative.
     at_samples = lax.stop_gradient(_sizes(samples.judged[:, :1]))
-    return _Totals(
-        in_window=_total(sizes, counts & (k >= segments.window_start)),
-        in_second_half=_total(sizes, in_second_half),
-        peak_from_start=_total(sizes, counts & (k >= stepper.first_active)).peak,
-        at_samples=_total(at_samples, counts),
-        input_squares=jnp.where(in_second_half, (samples.command**2).mean(axis=1), 0).sum(),
-        saturated_samples=(samples.saturated & counts).sum(dtype=stepper.dtype),
+    terms_and_starts = _Columns[tuple[Array, Count]](
+        window_peak=(sizes.peak, segments.window_start),
+        window_squares=(sizes.mean_square, segments.window_start),
+        half_peak=(sizes.peak, segments.half_start),
+        half_squares=(sizes.mean_square, segments.half_start),
+        peak_from_start=(sizes.peak, stepper.first_active),
+        peak_at_samples=(at_samples.peak, 0),
+        squares_at_samples=(at_samples.mean_square, 0),
+        half_input_squares=((samples.command**2).mean(axis=1), segments.half_start),
+        saturated_samples=(samples.saturated, 0),
     )
+    terms, starts = zip(*terms_and_starts, strict=True)
+    counts = (jnp.array(starts) <= k[:, None]) & (k[:, None] < segments.steps)
+    return jnp.where(counts, jnp.stack(terms, axis=1, dtype=stepper.dtype), 0)
+
+
+def _total(terms: Float[Array, "*parts samples columns"]) -> Float[Array, "*parts columns"]:
+    return jnp.where(_IS_PEAK, terms.max(axis=-2), terms.sum(axis=-2))
 
 
 def _response(
-    stepper: Stepper, segments: Segments, totals: _Totals, lost_precision: Array, unstable: Array
+    stepper: Stepper,
+    segments: Segments,
+    totals: _Columns[Array],
+    lost_precision: Array,
+    unstable: Array,
 ) -> Response:
     """The whole run's levels, from totals that have a row for each segment."""
 
     def per_sample(total: Array, samples: Count) -> Array:
         return total / jnp.maximum(samples, 1).astype(stepper.dtype)
 
-    window, half, at_samples = totals.in_window, totals.in_second_half, totals.at_samples
     window_samples = segments.steps - segments.window_start
     half_samples = segments.steps - segments.half_start
     active_samples = segments.steps - stepper.first_active
     segment_samples = segments.ends - segments.begins
-    late = Level(half.peak, per_sample(half.mean_square, half_samples))
+    window_square = per_sample(totals.window_squares.sum(), window_samples)
+    segment_squares = per_sample(totals.squares_at_samples, segment_samples)
+    late = Level(totals.half_peak, per_sample(totals.half_squares, half_samples))
     return Response(
-        window=Level(window.peak.max(), per_sample(window.mean_square.sum(), window_samples)),
+        window=Level(totals.window_peak.max(), window_square),
         second_half=Level(late.peak.max(), late.mean_square.sum()),
-        segments=Level(at_samples.peak, per_sample(at_samples.mean_square, segment_samples)),
+        segments=Level(totals.peak_at_samples, segment_squares),
         late=late,
         peaks=totals.peak_from_start,
-        input_mean_square=per_sample(totals.input_squares.sum(), half_samples),
+        input_mean_square=per_sample(totals.half_input_squares.sum(), half_samples),
         saturated_share=per_sample(totals.saturated_samples.sum(), active_samples),
         lost_precision=lost_precision,
         unstable=unstable,
@@ -314,13 +328,6 @@ def _sizes(judged: Float[Array, "samples substeps points"]) -> Level:
     columns = judged.reshape(len(judged), -1)
     size = jnp.abs(columns)
     return Level(jnp.where(size > 0, size, 0).max(axis=1), (columns**2).mean(axis=1))
-
-
-def _total(sizes: Level, counts: Bool[Array, " samples"]) -> Level:
-    """The peak, and the sum of the mean squares, of the samples that count."""
-    peaks = jnp.where(counts, sizes.peak, 0)
-    squares = jnp.where(counts, sizes.mean_square, 0)
-    return Level(peaks.max(), squares.sum())
 
 
 def _scan(
