@@ -61,12 +61,17 @@ class _Stack(NamedTuple):
         positions: For each place, the number of passes that led to its state.
         top: The highest place in use.
         goal: The top state is only on its way, and may be replaced, while it is before this pass.
+        newest: The state that the last visit made. The next one stores it before it reads any,
+            because XLA copies the whole stack for a write that follows a read.
+        newest_place: Where it belongs.
     """
 
     states: PyTree[Array]
     positions: Int[Array, " places"]
     top: Int[Array, ""]
     goal: Int[Array, ""]
+    newest: PyTree[Array]
+    newest_place: Int[Array, ""]
 
 
 class _Cotangents(NamedTuple):
@@ -140,7 +145,9 @@ def _forward(
     room = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), repeated.first)
     result, states = lax.fori_loop(0, passes, one_pass, ((repeated.first, repeated.table), room))
     positions = jnp.arange(places) * spacing
-    return result, _Stack(states, positions, top=pieces(passes, spacing) - 1, goal=jnp.asarray(0))
+    top = pieces(passes, spacing) - 1
+    no_goal = jnp.zeros_like(top)
+    return result, _Stack(states, positions, top, no_goal, repeated.first, newest_place=top + 1)
 
 
 @_reversible.def_bwd
@@ -159,6 +166,7 @@ def _backward(
 
     def visit(now: tuple[Array, _Stack, _Cotangents]) -> tuple[Array, _Stack, _Cotangents]:
         remaining, stack, cotangents = now
+        stack = stack._replace(states=_written(stack.states, stack.newest_place, stack.newest))
         real, whole = eqx.partition(_read(stack.states, stack.top), eqx.is_inexact_array)
 
         def one_pass(real: PyTree, moving: PyTree) -> tuple[tuple[PyTree, Array], PyTree]:
@@ -192,11 +200,12 @@ def _moved(stack: _Stack, next_state: PyTree[Array], remaining: Array, pops: Arr
     goal = jnp.where(pushes, position + stride, stack.goal)
     # After a pop this writes to the place that has just become free, which saves a branch.
     place = stack.top + pushes
-    return _Stack(
-        states=_written(stack.states, place, next_state),
+    return stack._replace(
         positions=_written(stack.positions, place, position + 1),
         top=place - pops,
         goal=jnp.where(pops, 0, goal),
+        newest=next_state,
+        newest_place=place,
     )
 
 
