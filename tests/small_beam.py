@@ -33,13 +33,10 @@ CALM_VALUES = {
 BEAM = beam_model(SMALL.to_dict()["plant"])
 
 
-_trace = jbeam.jit(rollouts.trace)
-
-
 def trace(values=None, controlled=True):
     # The plant is sampled apart, so that its program is not compiled again for each controller.
     loop = SMALL.set(values or {}).build()
-    return jax.device_get(_trace(loop, sampled_plant(loop), controlled).signals)
+    return rollouts.trace(loop, sampled_plant(loop), controlled).signals
 
 
 def evaluate(loop):

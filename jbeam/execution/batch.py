@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jbeam.compiler import xla
 from jbeam.execution import devices
 from jbeam.loop.baselines import shapes_baseline
-from jbeam.loop.loop import Loop, sampled_plant
+from jbeam.loop.loop import Loop, sampled_plant, with_length_as_value
 from jbeam.loop.metrics import Baseline, Summary, baseline, evaluate, open_loop
 
 Columns = Mapping[str, np.ndarray]
@@ -136,6 +136,7 @@ def evaluate_columns(loop: Loop, columns: Columns) -> Summary:
     Returns:
         A summary whose fields are NumPy arrays with one entry a run, in the columns' order.
     """
+    loop = with_length_as_value(loop)
     if _shaping(loop, columns):
         return _evaluate_with_own_baselines(loop, columns)
     shared = Shared(loop, open_loop(loop, sampled_plant(loop)))

@@ -114,7 +114,8 @@ def _recorded(
         for samples in (switching.frozen, switching.off, switching.reset)
     )
     schedule = Schedule(off=off, frozen=frozen, resets=resets)
-    loop = dataclasses.replace(loop, precision="float64", schedule=schedule)
+    # Nothing is judged here, and a window that a short duration has cut would compile anew.
+    loop = dataclasses.replace(loop, precision="float64", schedule=schedule, window_steps=1)
     loop = loop.set({"controller.start": switching.start * loop.sample_time})
     return jax.device_get(_record(loop, plant))
 
@@ -123,7 +124,8 @@ def _recorded(
 def _record(loop: Loop, plant: AbstractSampledPlant) -> tuple[ChainInput, Array]:
     stepper = Stepper(loop, plant)
     first = stepper.init()
-    _, samples = lax.scan(stepper.step, first, stepper.ahead(first, loop.steps), loop.steps)
+    ahead = stepper.ahead(first, loop.steps)
+    _, samples = lax.scan(lambda state, row: stepper.step(state, row), first, ahead, loop.steps)
     given = samples.given._replace(reference=samples.given.reference[:, 0])
     return given, samples.output.command
 

@@ -4,6 +4,7 @@ A hit is a pulse at an unknown time. The energy that a fixed controller leaves o
 mean square under white noise that is shaped like the pulse, so one design serves both.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,10 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
+from jbeam.blocks.disturbances import AbstractDisturbance
 from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.compiler import xla
-from jbeam.loop.loop import Loop
+from jbeam.loop.casting import strongly_typed
+from jbeam.loop.chunks import CHUNK_STEPS, in_chunks
+from jbeam.loop.loop import Loop, with_length_as_value
 
 _MAX_STATES, _MAX_REDUCED, _MAX_PULSE = 1200, 250, 400
 _SPECTRUM_ORDER = 32  # of the autoregression that stands for recorded noise
@@ -68,18 +73,34 @@ def lqg_limit(loop: Loop, plant: SampledLinearPlant, noise: float) -> tuple[floa
     return best, reason
 
 
-@xla.jit
-def _record(loop: Loop) -> tuple[jax.Array, jax.Array]:
+_Playing = tuple[jax.Array, PyTree[jax.Array]]
+"""The number of the next sample, and the disturbance's state."""
+
+
+def _record(loop: Loop) -> tuple[np.ndarray, np.ndarray]:
     """The disturbance's generator at every sample, and the row that reads d from its state."""
-    signal = loop.disturbance
-    first = signal.init(loop.sample_time, jax.random.key(loop.seed))
-    states = lax.scan(lambda now, k: signal.step(now, k), first, jnp.arange(loop.steps))[1]
-    return states, signal.generator(loop.sample_time)[1]
+    first, read = _begin(with_length_as_value(loop))
+    states = in_chunks(functools.partial(_play_chunk, loop.disturbance), first, loop.steps)
+    return np.asarray(states), np.asarray(read)
+
+
+@xla.jit
+def _begin(loop: Loop) -> tuple[_Playing, jax.Array]:
+    state = loop.disturbance.init(loop.sample_time, jax.random.key(loop.seed))
+    _, read = loop.disturbance.generator(loop.sample_time)
+    return strongly_typed((jnp.asarray(0), state)), read
+
+
+@xla.jit
+def _play_chunk(signal: AbstractDisturbance, playing: _Playing) -> tuple[_Playing, jax.Array]:
+    k, state = playing
+    state, states = lax.scan(lambda now, k: signal.step(now, k), state, k + jnp.arange(CHUNK_STEPS))
+    return (k + CHUNK_STEPS, state), states
 
 
 def _pulse(loop: Loop) -> tuple[tuple[np.ndarray, np.ndarray], str]:
     """A shift register, and the rows that read the generator's state from it."""
-    states = np.asarray(_record(loop)[0])
+    states = _record(loop)[0]
     sizes = (states**2).sum(axis=1)
     loud = np.flatnonzero(sizes > 1e-6 * sizes.max())
     if not len(loud):
@@ -96,7 +117,7 @@ def _spectrum(loop: Loop) -> tuple[tuple[np.ndarray, np.ndarray], str]:
 
     if (rms := loop.leaf("disturbance.rms")) is not None:
         return (np.zeros((1, 1)), np.reshape(rms, (1, 1))), "white noise"
-    states, read = map(np.asarray, _record(loop))
+    states, read = _record(loop)
     values = states @ read
     order = min(_SPECTRUM_ORDER, len(values) // 2)
     lags = np.array([values[: len(values) - n] @ values[n:] for n in range(order + 1)])

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from scipy.sparse import csgraph, csr_array
@@ -19,7 +18,8 @@ from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.compiler import xla
 from jbeam.loop.chain import ChainInput, ChainState
 from jbeam.loop.hardware import Hardware, HardwareState, quiet_generator
-from jbeam.loop.loop import Loop, sampled_plant
+from jbeam.loop.loop import Loop, length_of, sampled_plant, with_length_as_value
+from jbeam.loop.rollouts import state_after
 from jbeam.loop.stages import digital_chain, law_of, reads_disturbance
 from jbeam.loop.stepper import Stepper
 
@@ -62,7 +62,7 @@ def freeze(loop: Loop) -> FrozenLoop | str:
     """The loop after a run, or why it has no linear form. It is linearised at rest."""
     if loop.command_stage is not None:
         return "its command_stage changes the commands that the controller's linear form counts on."
-    halves = jax.device_get(_halves(loop, sampled_plant(loop)))
+    halves = jax.device_get(_halves(with_length_as_value(loop), sampled_plant(loop)))
     if halves is None:
         return "jbeam cannot tell which part of your controller's state adapts."
     plant, controller, structure = halves
@@ -99,11 +99,7 @@ def _connected(system: System) -> System:
 def _halves(loop: Loop, plant: AbstractSampledPlant) -> tuple[Any, Any, int] | None:
     # The last sample uses the θ that the traces end with.
     stepper = Stepper(loop, plant)
-    first = stepper.init()
-    ahead = stepper.ahead(first, loop.steps - 1)
-    last, _ = lax.scan(
-        lambda now, row: (stepper.step(now, row)[0], None), first, ahead, loop.steps - 1
-    )
+    last = state_after(stepper, length_of(loop).steps - 1)
     law, adapted = law_of(stepper.chain, last.chain)
     if (form := law.frozen_form(adapted)) is None:
         return None

@@ -30,3 +30,15 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
         return jnp.asarray(array, dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     return jax.tree.map(convert, tree)
+
+
+def strongly_typed(state: Tree) -> Tree:
+    """Fix the types in an initial state, so that it is traced and compiled as later states are.
+
+    Args:
+        state: A pytree of arrays and numbers. Python's own numbers are weakly typed.
+
+    Returns:
+        A copy with arrays of the same types, none of them weak.
+    """
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)

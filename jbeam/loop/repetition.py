@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jbeam.loop.casting import strongly_typed
 from jbeam.loop.length import Count, pieces
 
 Carry = TypeVar("Carry")
@@ -98,8 +99,7 @@ def repeat(
     Returns:
         The state after the last pass, and the table.
     """
-    # A weakly typed number would take the type of the next state, which needs another trace.
-    first = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), first)
+    first = strongly_typed(first)
     # The function is traced here and never again. Each loop below replays that trace.
     traced = eqx.filter_closure_convert(advance, first)
     _, entry = jax.eval_shape(traced, first)
@@ -145,7 +145,7 @@ def _forward(
     room = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), repeated.first)
     result, states = lax.fori_loop(0, passes, one_pass, ((repeated.first, repeated.table), room))
     positions = jnp.arange(places) * spacing
-    top = pieces(passes, spacing) - 1
+    top = jnp.asarray(pieces(passes, spacing) - 1)
     no_goal = jnp.zeros_like(top)
     return result, _Stack(states, positions, top, no_goal, repeated.first, newest_place=top + 1)
 

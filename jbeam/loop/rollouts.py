@@ -1,9 +1,10 @@
-"""Scans of the loop's step: one that keeps every sample, and one that keeps running totals."""
+"""Scans of the loop's step: those that keep every sample, and those that keep running totals."""
 
 import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jbeam.blocks.history import KEPT
 from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.compiler import xla
+from jbeam.loop.casting import strongly_typed
+from jbeam.loop.chunks import CHUNK_STEPS, in_chunks
 from jbeam.loop.length import MAX_SEGMENTS, Count, Segments, pieces
-from jbeam.loop.loop import Loop, block_steps_of, sample_plant, segments_of
+from jbeam.loop.loop import (
+    Loop,
+    block_steps_of,
+    length_of,
+    sample_plant,
+    segments_of,
+    with_length_as_value,
+)
 from jbeam.loop.repetition import Entry, repeat
 from jbeam.loop.stages import law_of
 from jbeam.loop.stepper import Ahead, State, Stepper
@@ -44,7 +54,6 @@ class Trace(NamedTuple):
 class Run(NamedTuple):
     """A whole run. Its `signals` are public, and programs may unpack them, so they never grow."""
 
-    last: State
     signals: Trace
     delivered: Float[Array, "steps inputs"]
     """What the actuator made of each command, before any lag."""
@@ -53,17 +62,76 @@ class Run(NamedTuple):
 
 
 def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Run:
-    """Run a loop, and keep every sample.
+    """Run a loop, and keep every sample. One compiled program serves every duration.
 
     Args:
-        loop: What to run.
+        loop: What to run, with concrete values.
         plant: The loop's sampled plant.
         controlled: Without it, the command stays zero.
 
     Returns:
-        The final state, and the signals.
+        The signals, as NumPy's arrays.
     """
+    stepper, first = _prepared(with_length_as_value(loop), plant, controlled)
+    advance = functools.partial(_trace_chunk, stepper, controlled)
+    return in_chunks(advance, first, int(length_of(loop).steps))
+
+
+def values_a_sample(loop: Loop, controlled: bool) -> int:
+    """Count the numbers that `trace` keeps of each sample, without compiling anything.
+
+    Args:
+        loop: What is to be run.
+        controlled: Without it, there are no coefficients to keep.
+
+    Returns:
+        The size of one row of all the signals.
+    """
+
+    def one_sample(loop: Loop) -> Run:
+        stepper = Stepper(loop, sample_plant(loop), controlled)
+        return _trace_from(stepper, controlled, stepper.init(), samples=1)[1]
+
+    return sum(leaf.size for leaf in jax.tree.leaves(eqx.filter_eval_shape(one_sample, loop)))
+
+
+def state_after(stepper: Stepper, steps: Count) -> State:
+    """Run a loop, and keep nothing but its state.
+
+    Args:
+        stepper: The loop to run.
+        steps: The number of samples, which may be traced.
+
+    Returns:
+        The state after exactly so many.
+    """
+    size = block_steps_of(stepper.loop)
+
+    def step(state: State, ahead: Ahead) -> tuple[State, None]:
+        return lax.cond(state.k < steps, lambda: stepper.step(state, ahead)[0], lambda: state), None
+
+    def block(state: State) -> State:
+        return _scan(step, state, stepper.ahead(state, size), size)[0]
+
+    return lax.while_loop(lambda state: state.k < steps, block, strongly_typed(stepper.init()))
+
+
+@xla.jit
+def _prepared(loop: Loop, plant: AbstractSampledPlant, controlled: bool) -> tuple[Stepper, State]:
+    """Prepare the blocks once for all chunks, because a long path model takes a while."""
     stepper = Stepper(loop, plant, controlled)
+    return stepper, strongly_typed(stepper.init())
+
+
+@xla.jit
+def _trace_chunk(stepper: Stepper, controlled: bool, state: State) -> tuple[State, Run]:
+    return _trace_from(stepper, controlled, state, CHUNK_STEPS)
+
+
+def _trace_from(
+    stepper: Stepper, controlled: bool, first: State, samples: int
+) -> tuple[State, Run]:
+    """Take some steps, and keep every signal."""
 
     def coefficients(state: State) -> Array:
         if not controlled:
@@ -71,7 +139,7 @@ def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> R
         controller, own = law_of(stepper.chain, state.chain)
         return controller.coefficients(own)
 
-    def step(before: State, ahead: Ahead) -> tuple[State, tuple[Trace, Array, Array]]:
+    def step(before: State, ahead: Ahead) -> tuple[State, Run]:
         state, sample = stepper.step(before, ahead)
         motion = stepper.plant.motion(sample.interval)
         signals = Trace(
@@ -83,11 +151,9 @@ def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> R
             displacement=motion.displacement,
             acceleration=motion.acceleration,
         )
-        return state, (signals, state.hardware.delivered, sample.output.faults)
+        return state, Run(signals, state.hardware.delivered, sample.output.faults)
 
-    first = stepper.init()
-    last, kept = _scan(step, first, stepper.ahead(first, loop.steps), loop.steps)
-    return Run(last, *kept)
+    return _scan(step, first, stepper.ahead(first, samples), samples)
 
 
 @xla.jit
@@ -109,8 +175,9 @@ def rollout(loop: Loop, controlled: bool = True) -> Trace:
         (1200, 1)
     """
     plant = sample_plant(loop)
-    run = trace(loop, plant, controlled)
-    unstable = plant.unstable(run.last.hardware.plant)
+    stepper = Stepper(loop, plant, controlled)
+    last, run = _trace_from(stepper, controlled, stepper.init(), loop.steps)
+    unstable = plant.unstable(last.hardware.plant)
     return jax.tree.map(lambda signal: jnp.where(unstable, jnp.nan, signal), run.signals)
 
 

@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.blocks.schedule import Schedule
 from jbeam.loop.casting import cast
-from jbeam.loop.chain import ChainInput, ChainOutput, ChainState
+from jbeam.loop.chain import ChainInput, ChainOutput, ChainState, DigitalChain
 from jbeam.loop.hardware import Generator, Hardware, HardwareState
 from jbeam.loop.loop import Loop
 from jbeam.loop.stages import digital_chain
@@ -45,8 +46,18 @@ class Ahead(NamedTuple):
     sensor_errors: Float[Array, " #outputs"] | None
 
 
-class Stepper:
+class Stepper(eqx.Module):
     """The initial state and the step of a loop. Make one inside the function that JAX traces."""
+
+    dtype: np.dtype = eqx.field(static=True)
+    loop: Loop
+    chain: DigitalChain
+    hardware: Hardware
+    first_active: Int[Array, ""]
+    _schedule: Schedule
+    _read_disturbance: Float[Array, " generator"]
+    _disturbance_key: PRNGKeyArray
+    _sensor_key: PRNGKeyArray
 
     def __init__(self, loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> None:
         """Prepare the blocks in the loop's precision.
@@ -62,13 +73,17 @@ class Stepper:
         self.chain = digital_chain(loop, plant, controlled)
         hardware = Hardware(loop.actuator, plant, loop.sensor, loop.sample_time)
         self.hardware = cast(hardware, self.dtype)
-        self.plant = self.hardware.plant
         start = loop.controller.start if controlled else 0.0
         self.first_active = jnp.round(start / loop.sample_time).astype(int)
         self._schedule = loop.schedule if controlled and loop.schedule else Schedule()
         _, read_disturbance = loop.disturbance.generator(loop.sample_time)
         self._read_disturbance = read_disturbance.astype(self.dtype)
         self._disturbance_key, self._sensor_key = jax.random.split(jax.random.key(loop.seed))
+
+    @property
+    def plant(self) -> AbstractSampledPlant:
+        """The sampled plant, in the loop's precision."""
+        return self.hardware.plant
 
     def init(self) -> State:
         """The state at t = 0."""

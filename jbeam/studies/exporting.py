@@ -19,7 +19,7 @@ from jbeam.exporting import c_text, listings, sources
 from jbeam.exporting.frozen import frozen_dataset, frozen_figures, mat_file
 from jbeam.exporting.vectors import self_test_vectors
 from jbeam.loop.chain import DigitalChain
-from jbeam.loop.loop import Loop, sampled_plant
+from jbeam.loop.loop import Loop, sampled_plant, with_length_as_value
 from jbeam.loop.stages import digital_chain
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
@@ -204,7 +204,7 @@ def shipped_chain(loop: Loop, plant: AbstractSampledPlant, coarse_rounding: bool
     """
     guard = loop.guard or GuardTable().build()
     loop = dataclasses.replace(loop, guard=guard, precision="float64")
-    return jax.device_get(_digital_chain(loop, plant, True, coarse_rounding))
+    return jax.device_get(_digital_chain(with_length_as_value(loop), plant, True, coarse_rounding))
 
 
 def _c_dataset(

@@ -2,17 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractSampledPlant
-from jbeam.compiler import xla
 from jbeam.errors import InputError
-from jbeam.loop.loop import Loop, sample_plant
+from jbeam.loop.loop import Loop
 from jbeam.loop.metrics import Summary, evaluate, open_loop
-from jbeam.loop.rollouts import Run, trace
+from jbeam.loop.rollouts import trace, values_a_sample
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,23 +17,17 @@ if TYPE_CHECKING:
 _MOST_VALUES_A_SAMPLE = limits.MAX_COEFFICIENTS + 8 * SUBSTEPS * limits.MAX_CHANNELS
 
 
-@xla.jit
 def judge(loop: Loop, plant: AbstractSampledPlant) -> Summary:
-    """`evaluate` with a plant that is sampled already, as one program."""
-    return evaluate(loop, open_loop(loop, plant))
-
-
-@xla.jit
-def _open_and_closed(loop: Loop, plant: AbstractSampledPlant) -> tuple[Run, Run]:
-    return trace(loop, plant, controlled=False), trace(loop, plant)
+    """`evaluate` with a plant that is sampled already."""
+    return evaluate(loop, open_loop(loop, plant)._replace(origin=None))
 
 
 def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
     """Refuse traces past the limit, before anything is compiled."""
     if copies * loop.steps * _MOST_VALUES_A_SAMPLE <= limits.MAX_TRACE_VALUES:
         return  # Counting exactly means tracing the loop, which takes a second.
-    shapes = eqx.filter_eval_shape(lambda loop: _open_and_closed(loop, sample_plant(loop)), loop)
-    count = copies * sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    a_sample = values_a_sample(loop, controlled=False) + values_a_sample(loop, controlled=True)
+    count = copies * loop.steps * a_sample
     if count > limits.MAX_TRACE_VALUES:
         duration = loop.steps * loop.sample_time
         raise InputError(
@@ -51,8 +42,8 @@ def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
     """Every signal of the run. `time` counts the samples, and `fine_time` the points between."""
     import xarray as xr
 
-    free_run, run = _open_and_closed(loop, plant)
-    free, closed = jax.device_get((free_run.signals, run.signals))
+    run = trace(loop, plant)
+    free, closed = trace(loop, plant, controlled=False).signals, run.signals
     steps, substeps, points = closed.displacement.shape
     # Without an acceleration the output need not be a displacement.
     mechanical, units = closed.acceleration is not None, loop.units

@@ -9,7 +9,7 @@ import pytest
 import jbeam
 from jbeam.compiler import examples, kernels, support
 from jbeam.compiler.operations import KNOWN_OPERATIONS
-from jbeam.loop.loop import sampled_plant
+from jbeam.loop.loop import sampled_plant, with_length_as_value
 from jbeam.studies.traces import judge
 from tests.libraries import private_imports, withdraw
 from tests.small_beam import SMALL, assert_close, summary, trace
@@ -70,15 +70,16 @@ def test_this_jax_compiles_a_run_as_a_kernel(in_kernels):
     ids=["plain", "sensor", "matched", "fxlms", "hardware and guards"],
 )
 def test_a_run_and_its_gradient_hold_nothing_that_keeps_their_loops_out_of_a_kernel(values):
-    loop = SMALL.set(values).build()
+    loop = with_length_as_value(SMALL.set(values).build())
     plant = jax.eval_shape(sampled_plant, loop)
 
     def loss(gain, plant):
         return judge(loop.set({"filter.gain": gain}), plant).loss
 
     traced = jax.make_jaxpr(jax.value_and_grad(loss))(500.0, plant)
-    loops = [item for item in kernels._all_equations(traced.eqns) if item.primitive.name == "scan"]
-    assert loops
+    equations = kernels._all_equations(traced.eqns)
+    loops = [item for item in equations if item.primitive.name in ("scan", "while")]
+    assert {item.primitive.name for item in loops} == {"scan", "while"}
     assert kernels._fits(loops, set(support.current().operations))
 
 

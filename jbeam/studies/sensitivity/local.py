@@ -12,7 +12,7 @@ from rich.console import RenderableType
 from jbeam.errors import InputError
 from jbeam.execution.batch import run_bytes
 from jbeam.execution.devices import map_rows
-from jbeam.loop.loop import Loop
+from jbeam.loop.loop import Loop, with_length_as_value
 from jbeam.loop.metrics import Summary, evaluate
 from jbeam.results.result import summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
@@ -41,7 +41,8 @@ def analyse(
     curvature: bool = False,
 ) -> Outcome:
     handles = Handles(scenario, keys)
-    figure, shared = measure(handles.loop), (handles.loop, handles.follower)
+    figure = measure(handles.loop)
+    shared = with_length_as_value(handles.loop, forward_mode=True), handles.follower
     entries = _entries(handles, named=bool(keys))
     values = np.array([handle.value[place] for handle, place in entries])
     sizes = np.array([handle.size[place] for handle, place in entries])

@@ -9,6 +9,7 @@ from experiments.speed.beam import beam_model
 from jbeam.loop import rollouts
 from jbeam.loop.loop import sampled_plant
 from jbeam.loop.stages import digital_chain, law_of
+from jbeam.loop.stepper import Stepper
 from tests.small_beam import DT, SMALL, START, STEPS, assert_close, evaluate, trace
 
 TWO_BY_TWO = {
@@ -178,7 +179,8 @@ def test_nothing_adapts_before_the_start():
 
 @jbeam.jit
 def final_estimate(loop, plant):
-    _, state = law_of(digital_chain(loop, plant), rollouts.trace(loop, plant).last.chain)
+    last = rollouts.state_after(Stepper(loop, plant), loop.steps)
+    _, state = law_of(digital_chain(loop, plant), last.chain)
     return state.estimate
 
 
