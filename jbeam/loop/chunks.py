@@ -9,7 +9,7 @@ import numpy as np
 Carry = TypeVar("Carry")
 Rows = TypeVar("Rows")
 
-# A chunk takes longer than the call that starts it, and little is wasted after the end of a run.
+# A chunk takes longer than the call that starts it, and still needs little memory.
 CHUNK_STEPS = 1024
 
 

@@ -90,7 +90,7 @@ def values_a_sample(loop: Loop, controlled: bool) -> int:
 
     def one_sample(loop: Loop) -> Run:
         stepper = Stepper(loop, sample_plant(loop), controlled)
-        return _trace_from(stepper, controlled, stepper.init(), samples=1)[1]
+        return _trace_whole(stepper, controlled, samples=1)[1]
 
     return sum(leaf.size for leaf in jax.tree.leaves(eqx.filter_eval_shape(one_sample, loop)))
 
@@ -125,35 +125,47 @@ def _prepared(loop: Loop, plant: AbstractSampledPlant, controlled: bool) -> tupl
 
 @xla.jit
 def _trace_chunk(stepper: Stepper, controlled: bool, state: State) -> tuple[State, Run]:
-    return _trace_from(stepper, controlled, state, CHUNK_STEPS)
+    """Take the next steps. After the end of the run, no block runs and the signals are zero."""
+    # With `jit`, the step is traced only once, although both `eval_shape` and the scan need it.
+    step = jax.jit(functools.partial(_trace_step, stepper, controlled))
+
+    def idle(state: State, ahead: Ahead) -> tuple[State, Run]:
+        _, shapes = step.eval_shape(state, ahead)
+        return state, jax.tree.map(jnp.zeros_like, shapes)
+
+    def step_or_idle(state: State, ahead: Ahead) -> tuple[State, Run]:
+        return lax.cond(state.k < length_of(stepper.loop).steps, step, idle, state, ahead)
+
+    return _scan(step_or_idle, state, stepper.ahead(state, CHUNK_STEPS), CHUNK_STEPS)
 
 
-def _trace_from(
-    stepper: Stepper, controlled: bool, first: State, samples: int
-) -> tuple[State, Run]:
-    """Take some steps, and keep every signal."""
-
-    def coefficients(state: State) -> Array:
-        if not controlled:
-            return jnp.zeros(0)
-        controller, own = law_of(stepper.chain, state.chain)
-        return controller.coefficients(own)
-
-    def step(before: State, ahead: Ahead) -> tuple[State, Run]:
-        state, sample = stepper.step(before, ahead)
-        motion = stepper.plant.motion(sample.interval)
-        signals = Trace(
-            disturbance=sample.given.disturbance,
-            measurement=sample.measurement,
-            error=sample.output.error,
-            input=sample.output.command,
-            coefficients=coefficients(before),
-            displacement=motion.displacement,
-            acceleration=motion.acceleration,
-        )
-        return state, Run(signals, state.hardware.delivered, sample.output.faults)
-
+def _trace_whole(stepper: Stepper, controlled: bool, samples: int) -> tuple[State, Run]:
+    """Run from the start for a static number of samples, in one scan."""
+    step = functools.partial(_trace_step, stepper, controlled)
+    first = stepper.init()
     return _scan(step, first, stepper.ahead(first, samples), samples)
+
+
+def _trace_step(
+    stepper: Stepper, controlled: bool, before: State, ahead: Ahead
+) -> tuple[State, Run]:
+    """Take one step, and keep every signal."""
+    coefficients = jnp.zeros(0)
+    if controlled:
+        controller, own = law_of(stepper.chain, before.chain)
+        coefficients = controller.coefficients(own)
+    state, sample = stepper.step(before, ahead)
+    motion = stepper.plant.motion(sample.interval)
+    signals = Trace(
+        disturbance=sample.given.disturbance,
+        measurement=sample.measurement,
+        error=sample.output.error,
+        input=sample.output.command,
+        coefficients=coefficients,
+        displacement=motion.displacement,
+        acceleration=motion.acceleration,
+    )
+    return state, Run(signals, state.hardware.delivered, sample.output.faults)
 
 
 @xla.jit
@@ -175,8 +187,7 @@ def rollout(loop: Loop, controlled: bool = True) -> Trace:
         (1200, 1)
     """
     plant = sample_plant(loop)
-    stepper = Stepper(loop, plant, controlled)
-    last, run = _trace_from(stepper, controlled, stepper.init(), loop.steps)
+    last, run = _trace_whole(Stepper(loop, plant, controlled), controlled, loop.steps)
     unstable = plant.unstable(last.hardware.plant)
     return jax.tree.map(lambda signal: jnp.where(unstable, jnp.nan, signal), run.signals)
 
