@@ -36,7 +36,7 @@ def test_every_length_has_the_same_structure():
         with_length_as_value(loop).lasting(3.0),
     ]
     assert len({jax.tree.structure(with_length_as_value(each)) for each in loops}) == 1
-    assert loops[-1].length == (1200, 100)
+    assert loops[-1].length == (1200, 100, 600)
 
 
 @pytest.mark.slow
