@@ -15,14 +15,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jbeam.loop.casting import strongly_typed
 from jbeam.loop.length import Count, pieces
 
 Carry = TypeVar("Carry")
 
-# The forward loop keeps this many states. A run with more passes is partly repeated once more.
-_COARSE_CHECKPOINTS = 128
-# The backward loop has this much more room, for the states between two coarse checkpoints.
-_FINE_CHECKPOINTS = 128
+# Coarse checkpoints fill this many bytes. More would take longer to clear than they save.
+_COARSE_BYTES = 8_000_000
+# A large state still gets this many, or even a short run would have to be repeated once more.
+_FEWEST_COARSE = 128
+# A small state needs no more than this many, which give one for each pass of most runs.
+_MOST_COARSE = 512
+# The backward loop has this many more places, for the states between two coarse checkpoints.
+_FINE_CHECKPOINTS = 32
 
 
 class Entry(NamedTuple):
@@ -57,12 +62,17 @@ class _Stack(NamedTuple):
         positions: For each place, the number of passes that led to its state.
         top: The highest place in use.
         goal: The top state is only on its way, and may be replaced, while it is before this pass.
+        newest: The state that the last visit made. The next one stores it before it reads any,
+            because XLA copies the whole stack for a write that follows a read.
+        newest_place: Where it belongs.
     """
 
     states: PyTree[Array]
     positions: Int[Array, " places"]
     top: Int[Array, ""]
     goal: Int[Array, ""]
+    newest: PyTree[Array]
+    newest_place: Int[Array, ""]
 
 
 class _Cotangents(NamedTuple):
@@ -72,31 +82,32 @@ class _Cotangents(NamedTuple):
     closed_over: PyTree[Array | None]
 
 
-def repeat(advance: Advance[Carry], first: Carry, passes: Count, rows: int) -> tuple[Carry, Table]:
+def repeat(
+    advance: Advance[Carry], first: Carry, passes: Count, rows: int, forward_mode: bool = False
+) -> tuple[Carry, Table]:
     """Apply a function over and over, and add up its entries in a table.
 
     This works under `grad`, and under `vmap` as long as all runs have the same number of passes.
-    It has no forward mode.
 
     Args:
         advance: Gives the next state and an entry. It may close over traced values.
         first: The state before the first pass, as a pytree of arrays.
         passes: How many times to apply it.
         rows: Of the table.
+        forward_mode: Whether to allow `jvp` in the place of `grad`.
 
     Returns:
         The state after the last pass, and the table.
     """
-    # A weakly typed number would take the type of the next state, which needs another trace.
-    first = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), first)
+    first = strongly_typed(first)
     # The function is traced here and never again. Each loop below replays that trace.
     traced = eqx.filter_closure_convert(advance, first)
     _, entry = jax.eval_shape(traced, first)
     table = jnp.zeros((rows, *entry.values.shape), entry.values.dtype)
-    return _repeat(_Repeated(traced, first, table), jnp.asarray(passes))
+    run = _repeat if forward_mode else _reversible
+    return run(_Repeated(traced, first, table), jnp.asarray(passes))
 
 
-@eqx.filter_custom_vjp
 def _repeat(repeated: _Repeated[Carry], passes: Array) -> tuple[Carry, Table]:
     def one_pass(_: Array, now: tuple[Carry, Table]) -> tuple[Carry, Table]:
         return _entered(repeated.advance, *now)
@@ -110,13 +121,18 @@ def _entered(advance: Advance[Carry], carry: Carry, table: Table) -> tuple[Carry
     return carry, _written(table, entry.row, _read(table, entry.row) + entry.values)
 
 
-@_repeat.def_fwd
+_reversible = eqx.filter_custom_vjp(_repeat)
+
+
+@_reversible.def_fwd
 def _forward(
     perturbed: PyTree[bool], repeated: _Repeated[Carry], passes: Array
 ) -> tuple[tuple[Carry, Table], _Stack]:
     """Run the loop, and keep the coarse checkpoints."""
-    spacing = pieces(passes, _COARSE_CHECKPOINTS)
-    places = _COARSE_CHECKPOINTS + _FINE_CHECKPOINTS
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(repeated.first))
+    coarse = min(max(_COARSE_BYTES // state_bytes, _FEWEST_COARSE), _MOST_COARSE)
+    spacing = pieces(passes, coarse)
+    places = coarse + _FINE_CHECKPOINTS
 
     def one_pass(
         position: Array, now: tuple[tuple[Carry, Table], Carry]
@@ -129,10 +145,12 @@ def _forward(
     room = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), repeated.first)
     result, states = lax.fori_loop(0, passes, one_pass, ((repeated.first, repeated.table), room))
     positions = jnp.arange(places) * spacing
-    return result, _Stack(states, positions, top=(passes - 1) // spacing, goal=jnp.asarray(0))
+    top = jnp.asarray(pieces(passes, spacing) - 1)
+    no_goal = jnp.zeros_like(top)
+    return result, _Stack(states, positions, top, no_goal, repeated.first, newest_place=top + 1)
 
 
-@_repeat.def_bwd
+@_reversible.def_bwd
 def _backward(
     stack: _Stack,
     given: tuple[PyTree[Array | None], Table | None],
@@ -148,6 +166,7 @@ def _backward(
 
     def visit(now: tuple[Array, _Stack, _Cotangents]) -> tuple[Array, _Stack, _Cotangents]:
         remaining, stack, cotangents = now
+        stack = stack._replace(states=_written(stack.states, stack.newest_place, stack.newest))
         real, whole = eqx.partition(_read(stack.states, stack.top), eqx.is_inexact_array)
 
         def one_pass(real: PyTree, moving: PyTree) -> tuple[tuple[PyTree, Array], PyTree]:
@@ -177,27 +196,34 @@ def _moved(stack: _Stack, next_state: PyTree[Array], remaining: Array, pops: Arr
     room = jnp.maximum(len(stack.positions) - 1 - stack.top, 1)
     distance = remaining - 1 - position
     # If not every state fits, the stride leaves about half of the room for those in between.
-    stride = jnp.where(distance <= room, 1, jnp.minimum(2 * distance // room, distance))
+    stride = jnp.where(distance <= room, 1, jnp.minimum(pieces(2 * distance, room), distance))
     goal = jnp.where(pushes, position + stride, stack.goal)
     # After a pop this writes to the place that has just become free, which saves a branch.
     place = stack.top + pushes
-    return _Stack(
-        states=_written(stack.states, place, next_state),
+    return stack._replace(
         positions=_written(stack.positions, place, position + 1),
         top=place - pops,
         goal=jnp.where(pops, 0, goal),
+        newest=next_state,
+        newest_place=place,
     )
 
 
 def _read(rows: PyTree[Array], index: Count) -> PyTree[Array]:
     """Take one row of each leaf."""
-    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), rows)
+
+    def read(leaf: Array) -> Array:
+        return lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(read, rows)
 
 
 def _written(rows: PyTree[Array], index: Count, new: PyTree[Array]) -> PyTree[Array]:
     """Replace one row of each leaf. `.at[].set` would scatter, which a kernel cannot hold."""
 
     def write(leaf: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(leaf, row, index, axis=0)
+        return lax.dynamic_update_index_in_dim(
+            leaf, row, index, axis=0, allow_negative_indices=False
+        )
 
     return jax.tree.map(write, rows, new)

@@ -119,7 +119,7 @@ def controlled_segments(loop: Loop) -> Bool[Array, " segments"]:
     first_controlled = jnp.round(loop.controller.start / loop.sample_time)
     first_counted = jnp.minimum(first_controlled, (segments.used - 1) * segments.size)
     # The first of these segments may begin before the second half, but holds only what lies in it.
-    begins_in_half = jnp.maximum(segments.begins, segments.steps // 2)
+    begins_in_half = jnp.maximum(segments.begins, segments.half_start)
     return segments.in_second_half & (first_counted <= begins_in_half)
 
 
