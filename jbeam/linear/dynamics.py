@@ -12,7 +12,7 @@ from jbeam.blocks.plants.linear import LinearPlant, Readout
 from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.blocks.sensors import DERIVATIVES
 from jbeam.compiler import xla
-from jbeam.linear.resolvent import block_poles, continuous_poles, resolve, response
+from jbeam.linear.resolvent import block_poles, continuous_poles, line_gains, resolve, response
 from jbeam.loop.loop import Loop, sampled_plant
 
 _DELAY = 1e-8  # a discrete pole this near to 0 is a pure delay
@@ -81,6 +81,10 @@ def responses(
     a, b = np.asarray(plant.a), np.asarray(plant.b)
     c, d = (np.concatenate(pair) for pair in zip(plant.sensed, plant.judged, strict=True))
     both = d + response(a, b, c)(points)
+    if (lines := plant.lines) is not None:
+        fed = lines.fed.d + response(a, b, np.asarray(lines.fed.c))(points)
+        given_out = line_gains(np.asarray(lines.taps), points).mT @ fed
+        both = both + response(a, np.asarray(lines.b), c)(points) @ given_out
     if loop.actuator.lag is not None:
         both[..., :-1] /= 1 + float(loop.actuator.lag) * s[:, None, None]
     sensed, judged = np.split(both, [len(plant.sensed.c)], axis=1)
@@ -108,8 +112,17 @@ def sampled_response(plant: SampledLinearPlant, cycles: np.ndarray, measured: bo
     """
     transition, z = plant.transition, np.exp(2j * np.pi * cycles)
     free, forced = np.asarray(transition.free), np.asarray(transition.forced)
-    x = resolve(free, forced.reshape(len(forced), *free.shape[1:]), z)
-    x = x.reshape(len(z), *forced.shape)
+
+    def states(added: np.ndarray) -> np.ndarray:
+        """The flattened x that answers each row, if that is added to the next x."""
+        in_blocks = resolve(free, added.reshape(len(added), *free.shape[1:]), z)
+        return in_blocks.reshape(len(z), *added.shape)
+
+    x = states(forced)
+    if plant.lines is not None:
+        from_x, from_v, taps, into_x = map(np.asarray, plant.lines)
+        fed = x @ from_x.T + from_v.T
+        x = x + fed @ line_gains(taps, z) @ states(into_x)
     v = np.tile(np.eye(len(forced), dtype=complex), (len(z), 1, 1))
     from_x, own, from_v = np.split(np.asarray(transition.analogue), [x.shape[2], -len(forced)])
     analogue = (x @ from_x + from_v) @ np.linalg.inv(z[:, None, None] * np.eye(len(own)) - own)

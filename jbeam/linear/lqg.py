@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jbeam.blocks.plants.delay_lines import SampledLines
 from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.compiler import xla
 from jbeam.loop.loop import Loop
@@ -110,27 +111,46 @@ def _spectrum(loop: Loop) -> tuple[tuple[np.ndarray, np.ndarray], str]:
 
 
 def _model(loop: Loop, plant: SampledLinearPlant, shift: np.ndarray, read: np.ndarray) -> _Model:
-    """The state is the plant's, the held input, the disturbance's and the delayed samples."""
+    """The state is the plant's, the held input, the disturbance's and the delayed samples.
+
+    A Riccati equation couples all states, so here the plant's delay lines need a matrix too.
+    """
     step, inputs = plant.transition, plant.inputs
     # A linear controller cannot tell at which end of it a delay lies.
     delay = int(loop.sensor.delay or 0) + int(loop.actuator.delay or 0)
     size, _, blocks = step.free.shape
     sizes = [size * blocks + step.analogue.shape[1], inputs, len(shift), delay * plant.outputs]
+    sizes.append(0 if plant.lines is None else plant.lines.taps[0].size)
     if sum(sizes) > _MAX_STATES:
         raise NoLimit(f"An LQG design takes at most {_MAX_STATES:,} states. Set plant.modes.")
     # Each of these reads a part from (the state, u).
-    x, held, shaped, line, u = np.split(np.eye(sum(sizes) + inputs), np.cumsum(sizes))
+    x, held, shaped, line, pending, u = np.split(np.eye(sum(sizes) + inputs), np.cumsum(sizes))
     during, at_sample = (np.vstack([x, given, read @ shaped]) for given in (u, held))
     free = np.einsum("ijb,bc->ibjc", step.free, np.eye(blocks)).reshape(size * blocks, -1)
     moved = np.hstack([free, np.zeros((len(free), step.analogue.shape[1])), step.forced.T])
     line = np.vstack([np.asarray(plant.measured) @ at_sample, line])
     line, sensed = np.split(line, [-plant.outputs])
     sensed = sensed * (1 if loop.sensor.gain is None else loop.sensor.gain)
-    after = np.vstack([moved @ during, step.analogue.T @ during, u, shift @ shaped, line])
+    next_x = moved @ during
+    if plant.lines is not None:
+        pending, added = _lines_step(plant.lines, pending, during)
+        next_x = next_x + added
+    after = np.vstack([next_x, step.analogue.T @ during, u, shift @ shaped, line, pending])
     between = np.reshape(plant.displacement, (len(during), -1)).T
     judged = sensed if loop.judges_measurement else between @ during
     a, b = np.split(after, [-inputs], axis=1)
     return _Model(a, b, shaped[:1, :-inputs].T, sensed[:, :-inputs], judged / len(judged) ** 0.5)
+
+
+def _lines_step(
+    lines: SampledLines, pending: np.ndarray, x_and_v: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`SampledLines.step` on rows that read each value from the design's state."""
+    by_line = pending.reshape(*lines.taps.shape[1:], -1)
+    fed = np.hstack([lines.from_x, lines.from_v]) @ x_and_v
+    shifted = np.pad(by_line[:, 1:], ((0, 0), (0, 1), (0, 0)))
+    following = shifted + np.tensordot(lines.taps, fed, (0, 0))
+    return following.reshape(pending.shape), np.transpose(lines.into_x) @ by_line[:, 0]
 
 
 def _covariance(a: np.ndarray, driving: np.ndarray) -> np.ndarray:

@@ -56,6 +56,20 @@ def _resolvent(a: np.ndarray, b: np.ndarray) -> OfPoints:
     return dense
 
 
+def line_gains(taps: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Find the responses of delay lines.
+
+    Args:
+        taps: (inputs, lines, lags), from one sample after a pulse.
+        points: Of the z-plane.
+
+    Returns:
+        The complex gains, laid out (points, inputs, lines).
+    """
+    gains = np.polynomial.polynomial.polyval(1 / points, np.moveaxis(taps, 2, 0)) / points
+    return np.moveaxis(gains, 2, 0)
+
+
 def block_poles(a: np.ndarray) -> np.ndarray:
     """The eigenvalues (blocks, size). Transposed, a cascade's block would lose their accuracy."""
     return np.linalg.eigvals(a.transpose(2, 0, 1))

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbeam.blocks.plants.linear import LinearPlant, Readout
+from jbeam.blocks.plants.linear import DelayLines, LinearPlant, Readout
 from jbeam.errors import InputError
 from jbeam.linear.resolvent import continuous_poles
 from jbeam.models import realisation
-from jbeam.models.realisation import System
+from jbeam.models.realisation import Delays, System
 from jbeam.readers.variables import warn
 
 _ROUNDING = 100 * np.finfo(float).eps
@@ -28,18 +28,41 @@ class Wording(NamedTuple):
 
 
 def linear_plant(
-    system: System, sensors: int, sample_time: float | None, modes: int | None, wording: Wording
+    system: System,
+    sensors: int,
+    sample_time: float | None,
+    modes: int | None,
+    wording: Wording,
+    delays: Delays | None = None,
 ) -> LinearPlant:
-    """The system's inputs are (u, d). Its outputs are the sensors, then the judged points."""
+    """Check a system, and give it the form that is fastest to simulate.
+
+    Args:
+        system: Its inputs are (u, d). Its outputs are the sensors, then the judged points.
+        sensors: How many of the outputs are sensors.
+        sample_time: In seconds, or None if the system is continuous.
+        modes: How many of the lowest modes to keep, or None for all.
+        wording: For the errors and warnings.
+        delays: Further paths from the inputs of a discrete system to its states.
+
+    Returns:
+        The plant, in 2 × 2 blocks if those are accurate.
+    """
     poles = realisation.spectrum(system.a).poles
     _check_poles(poles, sample_time, wording)
-    blocks, reaches = realisation.decomposed(system, sample_time, modes)
+    # The lines' outputs count as further inputs, so that they follow the change of states.
+    driven = system if delays is None else system._replace(b=np.hstack([system.b, delays.b]))
+    blocks, reaches = realisation.decomposed(driven, sample_time, modes)
     if blocks is None and (modes or len(poles)) < len(poles):
         raise InputError(
             f"The lowest modes of {wording.subject} cannot be kept alone: it has repeated poles, "
             "or modes that cannot be told apart. Remove plant.modes."
         )
+    inputs = system.b.shape[1]
+    reaches, lines_reach = np.split(reaches, [inputs], axis=1)
     reaches = reaches | (system.d != 0)
+    if delays is not None:
+        reaches |= lines_reach @ delays.taps.any(axis=2).T
     _check_paths(reaches[:sensors], reaches[sensors:], wording)
     if sample_time and system.d[:sensors, :-1].any():
         warn(
@@ -47,15 +70,20 @@ def linear_plant(
             "it updates the input, so the sensor sees that part one sample late. A sampled rig "
             "has D = 0, or a numerator that starts with 0."
         )
-    leaves: list[Any] = [*(blocks or realisation.dense_block(system)), system.d]
+    leaves: list[Any] = [*(blocks or realisation.dense_block(driven)), system.d]
     a, b, c, d = leaves
+    lines = None
+    if delays is not None:
+        as_given = Readout(np.zeros_like(b[:inputs]), np.eye(inputs))  # type: ignore[arg-type]
+        lines = DelayLines(as_given, delays.taps, b[inputs:])  # type: ignore[arg-type]
     return LinearPlant(
         a,
-        b,
+        b[:inputs],
         sensed=Readout(c[:sensors], d[:sensors]),
         judged=Readout(c[sensors:], d[sensors:]),
         discrete=sample_time is not None,
         mechanical=sample_time is None and _is_displacement(system),
+        lines=lines,
     )
 
 

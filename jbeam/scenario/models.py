@@ -8,6 +8,7 @@ from jbeam import limits
 from jbeam.blocks.plants.linear import StateSpace
 from jbeam.errors import InputError
 from jbeam.models.caching import cached
+from jbeam.models.delays import from_fractions
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System, spectrum
 from jbeam.models.systems import one_output
@@ -120,12 +121,13 @@ def transfer_function_plant(table: Any, sample_time: float) -> StateSpace:
             f"{source.file} has a variable {name}, which is not used. If the model is "
             "A y = (B / F) u, as from polydata, save conv(A, F) as the denominator."
         )
-    a, b, c, d = one_output([path, _disturbance_path(source, sample_time) or path])
+    (a, b, c, d), delays = from_fractions([path, _disturbance_path(source, sample_time) or path])
     if not a.size:
         raise InputError(f"{source.subject} is a plain gain. Start plant.numerator with a 0.")
     remedy = "Check that each denominator lists the coefficients of 1, 1/q, 1/q², ..."
     wording = Wording(source.subject, "plant.numerator", "plant.disturbance_numerator", remedy)
-    model = linear_plant(System(a, b, c[[0, 0]], d[[0, 0]]), 1, sample_time, None, wording)
+    sensed_and_judged = System(a, b, c[[0, 0]], d[[0, 0]])
+    model = linear_plant(sensed_and_judged, 1, sample_time, None, wording, delays)
     return StateSpace(model, np.asarray(table.gain_scale))  # type: ignore[arg-type]
 
 

@@ -85,6 +85,10 @@ def lagged_linear(
         c = jnp.concatenate([readout.c, on_amplifiers], axis=1)
         return Readout(c, direct(share) * readout.d)
 
+    lines = plant.lines
+    if lines is not None:
+        not_into_amplifiers = jnp.pad(lines.b, ((0, 0), (0, amplifiers), (0, 0)))
+        lines = lines._replace(fed=through_lag(lines.fed, lagging), b=not_into_amplifiers)
     return dataclasses.replace(
         plant,
         a=jnp.concatenate([plant_rows, amplifier_rows]),
@@ -93,6 +97,7 @@ def lagged_linear(
         sensed=through_lag(plant.sensed, jnp.ones_like(lag)),
         judged=through_lag(plant.judged, lagging),
         modes=None,
+        lines=lines,
     )
 
 

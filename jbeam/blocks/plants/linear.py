@@ -38,6 +38,23 @@ class Readout(NamedTuple):
         return jnp.tensordot(self.c, x, 2) + self.d @ jnp.append(u, d)
 
 
+class DelayLines(NamedTuple):
+    """Long pulse responses, through which the inputs of a discrete plant also drive its state.
+
+    At sample k the lines give out Σ_j fed_(k−1−j) · taps[..., j], at a cost that is linear in the
+    lags. They never drive a state that `fed` reads, so they add no pole but at zero.
+
+    Attributes:
+        fed: Reads (u, d) as the structure feels them, which is after any amplifier.
+        taps: The pulse response from each of those to each line, from one sample after the pulse.
+        b: What the output of each line adds to the next state.
+    """
+
+    fed: Readout
+    taps: Float[Array, "inputs+1 lines lags"]
+    b: Float[Array, "lines size blocks"]
+
+
 def blockwise(
     matrices: Float[Array, "size size blocks"], x: Float[Array, "size blocks"]
 ) -> Float[Array, "size blocks"]:
@@ -76,6 +93,8 @@ class LinearPlant(AbstractPlant):
         modes: How many of the modes are the structure's own, if the plant is in the form that
             `modal_plant` gives.
         shaken: Whether d is the acceleration of the supports, to which the outputs are relative.
+        lines: A discrete plant's long delays, if it has any. They keep a state of their own once
+            the plant is sampled, so `init` and `vector_field` leave them out.
     """
 
     a: Float[Array, "size size blocks"]
@@ -86,6 +105,7 @@ class LinearPlant(AbstractPlant):
     mechanical: bool = eqx.field(static=True, default=True)
     modes: int | None = eqx.field(static=True, default=None)
     shaken: bool = eqx.field(static=True, default=False)
+    lines: DelayLines | None = None
     is_linear: ClassVar[bool] = True
 
     @property
@@ -193,6 +213,9 @@ class StateSpace(AbstractStructure):
         actuator_gains = jnp.full(model.inputs, self.gain_scale)
         disturbance_gain = 1.0
         gains = jnp.append(actuator_gains, disturbance_gain) / stiffness
+        lines = model.lines
+        if lines is not None:
+            lines = lines._replace(fed=Readout(lines.fed.c, lines.fed.d * gains))
         return LinearPlant(
             a=model.a * stiffness**0.5,
             b=model.b * gains[:, None, None] * stiffness**0.5,
@@ -200,4 +223,5 @@ class StateSpace(AbstractStructure):
             judged=Readout(model.judged.c, model.judged.d * gains),
             discrete=model.discrete,
             mechanical=model.mechanical,
+            lines=lines,
         )

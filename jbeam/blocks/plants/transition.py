@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jbeam.blocks.history import padded
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractSampledPlant, Motion
+from jbeam.blocks.plants.delay_lines import Pending, SampledLines
 from jbeam.blocks.plants.exponential import exponential
 from jbeam.blocks.plants.linear import LinearPlant, Readout, blockwise
 
@@ -70,10 +71,12 @@ class PlantState(NamedTuple):
     Attributes:
         structure: The plant's own state x.
         analogue: The state of the analogue filter, which is empty without one.
+        pending: The state of a discrete plant's delay lines, if it has any. No signal reads it.
     """
 
     structure: Float[Array, "..."]
     analogue: Float[Array, " filter"]
+    pending: Pending | None = None
 
     def joined(self, *drive: Array) -> Float[Array, " all"]:
         """Flatten the state into one vector.
@@ -322,6 +325,7 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
         read_displacement: `displacement`, laid out for the scan.
         inputs: The number of actuators.
         outputs: The number of sensors.
+        lines: A discrete plant's delay lines, which add to what `transition` gives.
     """
 
     transition: Transition
@@ -332,11 +336,13 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
     read_displacement: Reader
     inputs: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
+    lines: SampledLines | None = None
 
     def init(self) -> PlantState:
         return PlantState(
             structure=jnp.zeros_like(self.transition.free[0]),
             analogue=jnp.zeros_like(self.transition.analogue[0]),
+            pending=None if self.lines is None else self.lines.init(),
         )
 
     def measure(self, state: PlantState, u: Array, w: Array) -> Array:
@@ -345,7 +351,11 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
 
     def step(self, state: PlantState, u: Array, w: Array) -> tuple[PlantState, DrivenState]:
         v = jnp.concatenate([u, w])
-        return self.transition(state, v), DrivenState(state, v)
+        following = self.transition(state, v)
+        if self.lines is not None and state.pending is not None:
+            pending, added = self.lines.step(state.pending, state.structure, v)
+            following = PlantState(following.structure + added, following.analogue, pending)
+        return following, DrivenState(state._replace(pending=None), v)
 
     def motion(self, interval: DrivenState, between: bool = True) -> Motion:
         state, v = interval
@@ -422,4 +432,5 @@ def sample_linear(
         read_displacement=Reader.of(displacement, x_size),
         inputs=plant.inputs,
         outputs=len(measured),
+        lines=None if plant.lines is None else SampledLines.of(plant.lines, drive.mixing),
     )

@@ -1,0 +1,105 @@
+"""Takes the long delays out of a discrete model, so that they need no matrix.
+
+As states, n samples of delay would cost n² multiplications a sample and n³ to analyse.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jbeam.models.realisation import Delays, System
+from jbeam.models.systems import one_output
+
+# Up to this many samples of delay, states cost no more than a delay line does.
+_SHORT = 16
+
+Fraction = tuple[np.ndarray, np.ndarray]
+"""A numerator and a denominator, in powers of 1/q."""
+
+
+class _SplitPath(NamedTuple):
+    """The path (direct + delayed · line) / denominator, in which only the line is long.
+
+    Attributes:
+        direct: The numerator from the input.
+        delayed: The numerator from the line's output. It starts with 0.
+        denominator: In powers of 1/q, as both numerators are.
+        taps: The line's pulse response, from one sample after the pulse.
+    """
+
+    direct: np.ndarray
+    delayed: np.ndarray
+    denominator: np.ndarray
+    taps: np.ndarray
+
+
+def from_fractions(paths: Sequence[Fraction]) -> tuple[System, Delays | None]:
+    """Realise a sum of discrete paths, with delay lines if it has a long numerator.
+
+    Args:
+        paths: One for each input.
+
+    Returns:
+        The system with one output, and the lines that drive it further, if it needs any.
+    """
+    if not any(_is_long(*path) for path in paths):
+        return one_output(paths), None
+    parts = [_split(_trimmed(above), _trimmed(below)) for above, below in paths]
+    a, b, c, d = _short_system(parts)
+    taps = np.zeros((len(parts), len(parts), max(len(part.taps) for part in parts)))
+    for number, part in enumerate(parts):
+        taps[number, number, : len(part.taps)] = part.taps
+    return System(a, b[:, ::2], c, d[:, ::2]), _fewest_lines(Delays(taps, b[:, 1::2]))
+
+
+def _trimmed(polynomial: np.ndarray) -> np.ndarray:
+    """Without the zeros that other programs add to give both sides of a fraction one length."""
+    return np.append(polynomial[0], np.trim_zeros(polynomial[1:], "b"))
+
+
+def _is_long(numerator: np.ndarray, denominator: np.ndarray) -> bool:
+    return max(len(numerator), len(denominator)) - len(_trimmed(denominator)) > _SHORT
+
+
+def _split(numerator: np.ndarray, denominator: np.ndarray) -> _SplitPath:
+    """Divide a path so that its parts together have no more states than it has."""
+    # A line's output needs a state to arrive in, even if the path has no poles.
+    order = max(len(denominator) - 1, 1)
+    if not _is_long(numerator, denominator):
+        return _SplitPath(numerator, np.zeros(order + 1), denominator, taps=np.zeros(0))
+
+    after_delay = np.trim_zeros(numerator, "f")
+    kept = max(len(after_delay), order)
+    delay = len(numerator) - kept - 1
+    if len(denominator) > 1 and delay > 0 and not _is_long(after_delay, denominator):
+        # A short fraction behind a pure delay stays whole, so that its modes keep their shapes.
+        delayed = np.append(0.0, numerator[-kept:])
+        return _SplitPath(np.zeros(1), delayed, denominator, taps=_pulse_at(delay - 1))
+    direct, taps = np.split(numerator, [order + 1])
+    return _SplitPath(direct, _pulse_at(order), denominator, taps)
+
+
+def _pulse_at(index: int) -> np.ndarray:
+    return np.append(np.zeros(index), 1.0)
+
+
+def _short_system(parts: Sequence[_SplitPath]) -> System:
+    """The system whose inputs are, for each path in turn, its own input and its line's output."""
+    pairs = [[(part.direct, part.denominator), (part.delayed, part.denominator)] for part in parts]
+    if all(np.array_equal(part.denominator, parts[0].denominator) for part in parts):
+        return one_output([fraction for pair in pairs for fraction in pair])
+    a, b, c, d = zip(*map(one_output, pairs), strict=True)
+    return System(block_diag(*a), block_diag(*b), np.hstack(c), np.hstack(d))
+
+
+def _fewest_lines(delays: Delays) -> Delays | None:
+    """Drop the lines that carry nothing, and add up those that drive the states alike."""
+    used = delays.taps.any(axis=(0, 2))
+    if not used.any():
+        return None
+    b, joins = np.unique(delays.b[:, used], axis=1, return_inverse=True)
+    taps = np.zeros_like(delays.taps[:, : b.shape[1]])
+    np.add.at(taps, (slice(None), joins.ravel()), delays.taps[:, used])
+    return Delays(taps, b)
