@@ -12,7 +12,7 @@ from jbeam.blocks.plants.linear import LinearPlant, Readout
 from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.blocks.sensors import DERIVATIVES
 from jbeam.compiler import xla
-from jbeam.linear.resolvent import block_poles, continuous_poles, line_gains, resolve, response
+from jbeam.linear.resolvent import block_poles, continuous_poles, resolve, response, through_lines
 from jbeam.loop.loop import Loop, sampled_plant
 
 _DELAY = 1e-8  # a discrete pole this near to 0 is a pure delay
@@ -78,13 +78,7 @@ def responses(
     """
     s = (_OFF_AXIS + 1j) * 2 * np.pi * frequency
     points = np.exp(s * loop.sample_time) if plant.discrete else s
-    a, b = np.asarray(plant.a), np.asarray(plant.b)
-    c, d = (np.concatenate(pair) for pair in zip(plant.sensed, plant.judged, strict=True))
-    both = d + response(a, b, c)(points)
-    if (lines := plant.lines) is not None:
-        fed = lines.fed.d + response(a, b, np.asarray(lines.fed.c))(points)
-        given_out = line_gains(np.asarray(lines.taps), points).mT @ fed
-        both = both + response(a, np.asarray(lines.b), c)(points) @ given_out
+    both = _sensed_and_judged(plant, points)
     if loop.actuator.lag is not None:
         both[..., :-1] /= 1 + float(loop.actuator.lag) * s[:, None, None]
     sensed, judged = np.split(both, [len(plant.sensed.c)], axis=1)
@@ -96,6 +90,17 @@ def responses(
         a, b, c = (np.asarray(matrix)[..., None] for matrix in matrices)
         chain = chain * response(a, b.swapaxes(0, 1), c)(s)[:, 0, 0]
     return sensed * chain[:, None, None], judged
+
+
+def _sensed_and_judged(plant: LinearPlant, points: np.ndarray) -> np.ndarray:
+    """The plant's own response at complex points: (points, sensors and judged points, inputs)."""
+    a, b, lines = np.asarray(plant.a), np.asarray(plant.b), plant.lines
+    c, d = (np.concatenate(pair) for pair in zip(plant.sensed, plant.judged, strict=True))
+    if lines is None:
+        return d + response(a, b, c)(points)
+    gains = response(a, np.concatenate([b, lines.b]), np.concatenate([c, lines.fed.c]))(points)
+    gains[..., : len(b)] += np.concatenate([d, lines.fed.d])
+    return through_lines(gains, np.asarray(lines.taps), points)
 
 
 def sampled_matrices(loop: Loop) -> SampledLinearPlant:
@@ -111,18 +116,7 @@ def sampled_response(plant: SampledLinearPlant, cycles: np.ndarray, measured: bo
     The values are the sensors' samples if `measured`, or else the judged points at every substep.
     """
     transition, z = plant.transition, np.exp(2j * np.pi * cycles)
-    free, forced = np.asarray(transition.free), np.asarray(transition.forced)
-
-    def states(added: np.ndarray) -> np.ndarray:
-        """The flattened x that answers each row, if that is added to the next x."""
-        in_blocks = resolve(free, added.reshape(len(added), *free.shape[1:]), z)
-        return in_blocks.reshape(len(z), *added.shape)
-
-    x = states(forced)
-    if plant.lines is not None:
-        from_x, from_v, taps, into_x = map(np.asarray, plant.lines)
-        fed = x @ from_x.T + from_v.T
-        x = x + fed @ line_gains(taps, z) @ states(into_x)
+    forced, x = np.asarray(transition.forced), _steady_states(plant, z)
     v = np.tile(np.eye(len(forced), dtype=complex), (len(z), 1, 1))
     from_x, own, from_v = np.split(np.asarray(transition.analogue), [x.shape[2], -len(forced)])
     analogue = (x @ from_x + from_v) @ np.linalg.inv(z[:, None, None] * np.eye(len(own)) - own)
@@ -131,3 +125,20 @@ def sampled_response(plant: SampledLinearPlant, cycles: np.ndarray, measured: bo
         rows = np.asarray(plant.measured).T
         v[:, : plant.inputs] /= z[:, None, None]  # the sampler sees the input of the sample before
     return np.concatenate([x, analogue, v], axis=2) @ rows
+
+
+def _steady_states(plant: SampledLinearPlant, z: np.ndarray) -> np.ndarray:
+    """From the drive's state to the structure's, at points of the z-plane: (points, v, x)."""
+    free, forced = np.asarray(plant.transition.free), np.asarray(plant.transition.forced)
+
+    def driven_by(rows: np.ndarray) -> np.ndarray:
+        in_blocks = resolve(free, rows.reshape(len(rows), *free.shape[1:]), z)
+        return in_blocks.reshape(len(z), *rows.shape)
+
+    if plant.lines is None:
+        return driven_by(forced)
+    from_x, from_v, taps, into_x = map(np.asarray, plant.lines)
+    x = driven_by(np.vstack([forced, into_x])).mT
+    fed = from_x @ x
+    fed[..., : len(forced)] += from_v
+    return through_lines(np.concatenate([x, fed], axis=1), taps, z).mT

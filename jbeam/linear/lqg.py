@@ -120,7 +120,7 @@ def _model(loop: Loop, plant: SampledLinearPlant, shift: np.ndarray, read: np.nd
     delay = int(loop.sensor.delay or 0) + int(loop.actuator.delay or 0)
     size, _, blocks = step.free.shape
     sizes = [size * blocks + step.analogue.shape[1], inputs, len(shift), delay * plant.outputs]
-    sizes.append(0 if plant.lines is None else plant.lines.taps[0].size)
+    sizes.append(0 if plant.lines is None else _filled(plant.lines).sum())
     if sum(sizes) > _MAX_STATES:
         raise NoLimit(f"An LQG design takes at most {_MAX_STATES:,} states. Set plant.modes.")
     # Each of these reads a part from (the state, u).
@@ -142,15 +142,23 @@ def _model(loop: Loop, plant: SampledLinearPlant, shift: np.ndarray, read: np.nd
     return _Model(a, b, shaped[:1, :-inputs].T, sensed[:, :-inputs], judged / len(judged) ** 0.5)
 
 
+def _filled(lines: SampledLines) -> np.ndarray:
+    """Which entries of the lines' state are ever other than zero. Not all lines are as long."""
+    has_tap = np.any(lines.taps, axis=0)
+    return np.logical_or.accumulate(has_tap[:, ::-1], axis=1)[:, ::-1]
+
+
 def _lines_step(
     lines: SampledLines, pending: np.ndarray, x_and_v: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`SampledLines.step` on rows that read each value from the design's state."""
-    by_line = pending.reshape(*lines.taps.shape[1:], -1)
+    filled = _filled(lines)
+    by_line = np.zeros((*filled.shape, pending.shape[1]))
+    by_line[filled] = pending
     fed = np.hstack([lines.from_x, lines.from_v]) @ x_and_v
     shifted = np.pad(by_line[:, 1:], ((0, 0), (0, 1), (0, 0)))
     following = shifted + np.tensordot(lines.taps, fed, (0, 0))
-    return following.reshape(pending.shape), np.transpose(lines.into_x) @ by_line[:, 0]
+    return following[filled], np.transpose(lines.into_x) @ by_line[:, 0]
 
 
 def _covariance(a: np.ndarray, driving: np.ndarray) -> np.ndarray:

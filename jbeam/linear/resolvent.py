@@ -56,18 +56,24 @@ def _resolvent(a: np.ndarray, b: np.ndarray) -> OfPoints:
     return dense
 
 
-def line_gains(taps: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Find the responses of delay lines.
+def through_lines(gains: np.ndarray, taps: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Connect delay lines to a discrete system's response.
 
     Args:
-        taps: (inputs, lines, lags), from one sample after a pulse.
+        gains: Laid out (points, outputs, inputs). The last outputs feed the lines, and the last
+            inputs are what the lines give out.
+        taps: The lines' pulse responses (feeds, lines, lags), from one sample after the pulse.
         points: Of the z-plane.
 
     Returns:
-        The complex gains, laid out (points, inputs, lines).
+        The response from the other inputs to the other outputs, in the same layout.
     """
-    gains = np.polynomial.polynomial.polyval(1 / points, np.moveaxis(taps, 2, 0)) / points
-    return np.moveaxis(gains, 2, 0)
+    feeds, lines, _ = taps.shape
+    line_gains = (np.polynomial.polynomial.polyval(1 / points, taps.T) / points).transpose(2, 0, 1)
+    to_outputs, to_feeds = np.split(gains, [-feeds], axis=1)
+    from_inputs, from_lines = np.split(line_gains @ to_feeds, [-lines], axis=2)
+    given_out = np.linalg.solve(np.eye(lines) - from_lines, from_inputs)
+    return to_outputs[..., :-lines] + to_outputs[..., -lines:] @ given_out
 
 
 def block_poles(a: np.ndarray) -> np.ndarray:

@@ -1,105 +1,111 @@
-"""Takes the long delays out of a discrete model, so that they need no matrix.
+"""Takes the long delays out of a discrete system, so that they need no matrix.
 
 As states, n samples of delay would cost n² multiplications a sample and n³ to analyse.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.sparse import csgraph, csr_array
 
-from jbeam.models.realisation import Delays, System
-from jbeam.models.systems import one_output
+from jbeam.models.realisation import System
 
-# Up to this many samples of delay, states cost no more than a delay line does.
-_SHORT = 16
-
-Fraction = tuple[np.ndarray, np.ndarray]
-"""A numerator and a denominator, in powers of 1/q."""
+SHORT_DELAY = 16
+"""Up to this many samples of delay stay states, because so small a matrix costs little."""
 
 
-class _SplitPath(NamedTuple):
-    """The path (direct + delayed · line) / denominator, in which only the line is long.
+class Delayed(NamedTuple):
+    """A discrete system that leaves its long delays to delay lines.
 
     Attributes:
-        direct: The numerator from the input.
-        delayed: The numerator from the line's output. It starts with 0.
-        denominator: In powers of 1/q, as both numerators are.
-        taps: The line's pulse response, from one sample after the pulse.
+        system: Its last outputs feed the lines, and its last inputs are what the lines give out.
+            Those inputs have no feedthrough, and no line's output comes back to that line.
+        taps: The pulse responses (feeds, lines, lags), from one sample after the pulse. It is None
+            for a system that needs no lines.
     """
 
-    direct: np.ndarray
-    delayed: np.ndarray
-    denominator: np.ndarray
-    taps: np.ndarray
+    system: System
+    taps: np.ndarray | None = None
 
 
-def from_fractions(paths: Sequence[Fraction]) -> tuple[System, Delays | None]:
-    """Realise a sum of discrete paths, with delay lines if it has a long numerator.
+def without_shift_registers(system: System) -> Delayed:
+    """Replace the states that only pass values on, and never get them back, by delay lines.
 
     Args:
-        paths: One for each input.
+        system: Discrete, with its states in any order.
 
     Returns:
-        The system with one output, and the lines that drive it further, if it needs any.
+        The same response from fewer states, or the system itself if lines would gain nothing.
     """
-    if not any(_is_long(*path) for path in paths):
-        return one_output(paths), None
-    parts = [_split(_trimmed(above), _trimmed(below)) for above, below in paths]
-    a, b, c, d = _short_system(parts)
-    taps = np.zeros((len(parts), len(parts), max(len(part.taps) for part in parts)))
-    for number, part in enumerate(parts):
-        taps[number, number, : len(part.taps)] = part.taps
-    return System(a, b[:, ::2], c, d[:, ::2]), _fewest_lines(Delays(taps, b[:, 1::2]))
+    a, b, c, d = system
+    passing = _on_no_cycle(a)
+    own = ~passing
+    if passing.sum() <= SHORT_DELAY:
+        return Delayed(system)
+    shifting = csr_array(a[np.ix_(passing, passing)])
+    entering = np.hstack([a[np.ix_(passing, own)], b[passing]])
+
+    # Lines drive only states. So what an output reads of the registers is worked out a sample
+    # ahead, and held in a new state.
+    read = np.unique(c[:, passing], axis=0)
+    read = read[read.any(axis=1)]
+    from_held = (c[:, None, passing] == read).all(axis=2)
+    leaving = np.vstack([a[np.ix_(own, passing)], read @ shifting])
+    moved = np.vstack([np.hstack([a[np.ix_(own, own)], b[own]]), read @ entering])
+
+    into_registers, feeds = _narrow_factors(entering)
+    into_states, given_out = _narrow_factors(leaving)
+    taps = _pulse_responses(shifting, into_registers, given_out)
+    if taps is None:
+        return Delayed(system)
+
+    next_from_x, next_from_inputs = np.split(moved, [own.sum()], axis=1)
+    feeds_from_x, feeds_from_inputs = np.split(feeds, [own.sum()], axis=1)
+    held_columns = ((0, 0), (0, len(read)))
+    line_columns = ((0, 0), (0, len(given_out)))
+    short = System(
+        a=np.pad(next_from_x, held_columns),
+        b=np.hstack([next_from_inputs, into_states]),
+        c=np.vstack([np.hstack([c[:, own], from_held]), np.pad(feeds_from_x, held_columns)]),
+        d=np.pad(np.vstack([d, feeds_from_inputs]), line_columns),
+    )
+    return Delayed(short, taps)
 
 
-def _trimmed(polynomial: np.ndarray) -> np.ndarray:
-    """Without the zeros that other programs add to give both sides of a fraction one length."""
-    return np.append(polynomial[0], np.trim_zeros(polynomial[1:], "b"))
+def _on_no_cycle(a: np.ndarray) -> np.ndarray:
+    """Whether each state never affects its own future."""
+    _, group = csgraph.connected_components(csr_array(a != 0), connection="strong")
+    is_alone = np.bincount(group)[group] == 1
+    return is_alone & (a.diagonal() == 0)
 
 
-def _is_long(numerator: np.ndarray, denominator: np.ndarray) -> bool:
-    return max(len(numerator), len(denominator)) - len(_trimmed(denominator)) > _SHORT
+def _narrow_factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An exact product, through the rows or the columns that are not zero, whichever are fewer."""
+    rows = np.flatnonzero(matrix.any(axis=1))
+    columns = np.flatnonzero(matrix.any(axis=0))
+    if len(rows) <= len(columns):
+        return _picking(rows, len(matrix)).T, matrix[rows]
+    return matrix[:, columns], _picking(columns, matrix.shape[1])
 
 
-def _split(numerator: np.ndarray, denominator: np.ndarray) -> _SplitPath:
-    """Divide a path so that its parts together have no more states than it has."""
-    # A line's output needs a state to arrive in, even if the path has no poles.
-    order = max(len(denominator) - 1, 1)
-    if not _is_long(numerator, denominator):
-        return _SplitPath(numerator, np.zeros(order + 1), denominator, taps=np.zeros(0))
-
-    after_delay = np.trim_zeros(numerator, "f")
-    kept = max(len(after_delay), order)
-    delay = len(numerator) - kept - 1
-    if len(denominator) > 1 and delay > 0 and not _is_long(after_delay, denominator):
-        # A short fraction behind a pure delay stays whole, so that its modes keep their shapes.
-        delayed = np.append(0.0, numerator[-kept:])
-        return _SplitPath(np.zeros(1), delayed, denominator, taps=_pulse_at(delay - 1))
-    direct, taps = np.split(numerator, [order + 1])
-    return _SplitPath(direct, _pulse_at(order), denominator, taps)
+def _picking(indices: np.ndarray, size: int) -> np.ndarray:
+    """These rows of the identity matrix."""
+    return (indices[:, None] == np.arange(size)).astype(float)
 
 
-def _pulse_at(index: int) -> np.ndarray:
-    return np.append(np.zeros(index), 1.0)
-
-
-def _short_system(parts: Sequence[_SplitPath]) -> System:
-    """The system whose inputs are, for each path in turn, its own input and its line's output."""
-    pairs = [[(part.direct, part.denominator), (part.delayed, part.denominator)] for part in parts]
-    if all(np.array_equal(part.denominator, parts[0].denominator) for part in parts):
-        return one_output([fraction for pair in pairs for fraction in pair])
-    a, b, c, d = zip(*map(one_output, pairs), strict=True)
-    return System(block_diag(*a), block_diag(*b), np.hstack(c), np.hstack(d))
-
-
-def _fewest_lines(delays: Delays) -> Delays | None:
-    """Drop the lines that carry nothing, and add up those that drive the states alike."""
-    used = delays.taps.any(axis=(0, 2))
-    if not used.any():
-        return None
-    b, joins = np.unique(delays.b[:, used], axis=1, return_inverse=True)
-    taps = np.zeros_like(delays.taps[:, : b.shape[1]])
-    np.add.at(taps, (slice(None), joins.ravel()), delays.taps[:, used])
-    return Delays(taps, b)
+def _pulse_responses(
+    shifting: csr_array, entering: np.ndarray, leaving: np.ndarray
+) -> np.ndarray | None:
+    """The registers' taps, or None if they are short, or are more than their matrix has entries."""
+    paths = entering.shape[1] * len(leaving)
+    most_lags = len(entering) ** 2 // max(paths, 1)
+    responses = []
+    contents = entering
+    while contents.any():
+        if len(responses) == most_lags:
+            return None
+        responses.append(leaving @ contents)
+        contents = shifting @ contents
+    while responses and not responses[-1].any():
+        responses.pop()
+    return np.transpose(responses) if len(responses) > SHORT_DELAY else None

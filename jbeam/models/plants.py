@@ -8,7 +8,8 @@ from jbeam.blocks.plants.linear import DelayLines, LinearPlant, Readout
 from jbeam.errors import InputError
 from jbeam.linear.resolvent import continuous_poles
 from jbeam.models import realisation
-from jbeam.models.realisation import Delays, System
+from jbeam.models.delays import Delayed
+from jbeam.models.realisation import System
 from jbeam.readers.variables import warn
 
 _ROUNDING = 100 * np.finfo(float).eps
@@ -28,63 +29,64 @@ class Wording(NamedTuple):
 
 
 def linear_plant(
-    system: System,
-    sensors: int,
-    sample_time: float | None,
-    modes: int | None,
-    wording: Wording,
-    delays: Delays | None = None,
+    model: Delayed, sensors: int, sample_time: float | None, modes: int | None, wording: Wording
 ) -> LinearPlant:
     """Check a system, and give it the form that is fastest to simulate.
 
     Args:
-        system: Its inputs are (u, d). Its outputs are the sensors, then the judged points.
+        model: Its own inputs are (u, d). Its own outputs are the sensors, then the judged points.
         sensors: How many of the outputs are sensors.
         sample_time: In seconds, or None if the system is continuous.
         modes: How many of the lowest modes to keep, or None for all.
         wording: For the errors and warnings.
-        delays: Further paths from the inputs of a discrete system to its states.
 
     Returns:
         The plant, in 2 × 2 blocks if those are accurate.
     """
+    system, taps = model
+    feeds, lines = (0, 0) if taps is None else taps.shape[:2]
+    outputs, inputs = len(system.c) - feeds, system.b.shape[1] - lines
     poles = realisation.spectrum(system.a).poles
     _check_poles(poles, sample_time, wording)
-    # The lines' outputs count as further inputs, so that they follow the change of states.
-    driven = system if delays is None else system._replace(b=np.hstack([system.b, delays.b]))
-    blocks, reaches = realisation.decomposed(driven, sample_time, modes)
+    blocks, reaches = realisation.decomposed(system, sample_time, modes)
     if blocks is None and (modes or len(poles)) < len(poles):
         raise InputError(
             f"The lowest modes of {wording.subject} cannot be kept alone: it has repeated poles, "
             "or modes that cannot be told apart. Remove plant.modes."
         )
-    inputs = system.b.shape[1]
-    reaches, lines_reach = np.split(reaches, [inputs], axis=1)
     reaches = reaches | (system.d != 0)
-    if delays is not None:
-        reaches |= lines_reach @ delays.taps.any(axis=2).T
+    if taps is not None:
+        reaches = _reaches_through_lines(reaches, taps)
     _check_paths(reaches[:sensors], reaches[sensors:], wording)
-    if sample_time and system.d[:sensors, :-1].any():
+    if sample_time and system.d[:sensors, : inputs - 1].any():
         warn(
             f"{wording.subject} passes its input straight to the sensor. The loop samples before "
             "it updates the input, so the sensor sees that part one sample late. A sampled rig "
             "has D = 0, or a numerator that starts with 0."
         )
-    leaves: list[Any] = [*(blocks or realisation.dense_block(driven)), system.d]
-    a, b, c, d = leaves
-    lines = None
-    if delays is not None:
-        as_given = Readout(np.zeros_like(b[:inputs]), np.eye(inputs))  # type: ignore[arg-type]
-        lines = DelayLines(as_given, delays.taps, b[inputs:])  # type: ignore[arg-type]
+    leaves: list[Any] = [*(blocks or realisation.dense_block(system)), system.d[:, :inputs], taps]
+    a, b, c, d, line_taps = leaves
+    fed = Readout(c[outputs:], d[outputs:])
     return LinearPlant(
         a,
         b[:inputs],
         sensed=Readout(c[:sensors], d[:sensors]),
-        judged=Readout(c[sensors:], d[sensors:]),
+        judged=Readout(c[sensors:outputs], d[sensors:outputs]),
         discrete=sample_time is not None,
         mechanical=sample_time is None and _is_displacement(system),
-        lines=lines,
+        lines=None if taps is None else DelayLines(fed, line_taps, b[inputs:]),
     )
+
+
+def _reaches_through_lines(reaches: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Which of a `Delayed` system's own inputs move each of its own outputs, by any way."""
+    feeds, lines, _ = taps.shape
+    from_inputs, from_lines = np.split(reaches, [-lines], axis=1)
+    from_feeds = from_lines @ taps.any(axis=2).T
+    # A signal can pass through one line after another, but through each only once.
+    for _ in range(lines):
+        from_inputs = from_inputs | (from_feeds @ from_inputs[-feeds:])
+    return from_inputs[:-feeds]
 
 
 def check_modes(

@@ -24,18 +24,6 @@ class System(NamedTuple):
     d: np.ndarray
 
 
-class Delays(NamedTuple):
-    """Delay lines from the inputs of a discrete `System` to its states.
-
-    Attributes:
-        taps: Their pulse responses from one sample after the pulse: (inputs, lines, lags).
-        b: What the output of each line adds to the next state: (states, lines).
-    """
-
-    taps: np.ndarray
-    b: np.ndarray
-
-
 class Blocks(NamedTuple):
     """A, B and C in the layout of `LinearPlant`."""
 

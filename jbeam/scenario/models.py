@@ -8,7 +8,8 @@ from jbeam import limits
 from jbeam.blocks.plants.linear import StateSpace
 from jbeam.errors import InputError
 from jbeam.models.caching import cached
-from jbeam.models.delays import from_fractions
+from jbeam.models.delays import Delayed, without_shift_registers
+from jbeam.models.numerators import from_fractions
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System, spectrum
 from jbeam.models.systems import one_output
@@ -37,16 +38,18 @@ def state_space_plant(table: Any, sample_time: float) -> StateSpace:
     step = sample_time if source.is_discrete(sample_time) else None
     if step and table.stiffness_scale is not None:
         raise InputError("plant.stiffness_scale needs a continuous model. Remove it.")
-    poles, remedy = spectrum(a).poles, "Check plant.a."
+    # `plant.modes` counts the poles of the delays too, so then they have to stay states.
+    delayed = without_shift_registers(system) if step and table.modes is None else Delayed(system)
+    poles, remedy = spectrum(delayed.system.a).poles, "Check plant.a."
     if not step and np.abs(poles).max() <= 1:
         remedy = "If it is discrete, set plant.sample_time."
-    elif step and table.sample_time is None and (poles.real < 0).all():
+    elif step and table.sample_time is None and delayed.taps is None and (poles.real < 0).all():
         remedy = "Its file has a sample time. If it is continuous, set plant.sample_time = 0."
         if np.abs(poles).max() < 1 and len(a) > 1:
             warn(f"{source.subject} is read as discrete, but may be continuous. {remedy}")
     source.warn_of_delay(_DELAY)
     wording = Wording(source.subject, "plant.actuator_input", "plant.disturbance_input", remedy)
-    model = linear_plant(system, len(sensors), step, source.kept_modes(len(poles)), wording)
+    model = linear_plant(delayed, len(sensors), step, source.kept_modes(len(poles)), wording)
     stiffness_scale: Any = None if step else np.asarray(table.stiffness_scale or 1.0)
     return StateSpace(model, np.asarray(table.gain_scale), stiffness_scale)  # type: ignore[arg-type]
 
@@ -121,13 +124,14 @@ def transfer_function_plant(table: Any, sample_time: float) -> StateSpace:
             f"{source.file} has a variable {name}, which is not used. If the model is "
             "A y = (B / F) u, as from polydata, save conv(A, F) as the denominator."
         )
-    (a, b, c, d), delays = from_fractions([path, _disturbance_path(source, sample_time) or path])
+    (a, b, c, d), taps = from_fractions([path, _disturbance_path(source, sample_time) or path])
     if not a.size:
         raise InputError(f"{source.subject} is a plain gain. Start plant.numerator with a 0.")
     remedy = "Check that each denominator lists the coefficients of 1, 1/q, 1/q², ..."
     wording = Wording(source.subject, "plant.numerator", "plant.disturbance_numerator", remedy)
-    sensed_and_judged = System(a, b, c[[0, 0]], d[[0, 0]])
-    model = linear_plant(sensed_and_judged, 1, sample_time, None, wording, delays)
+    rows = [0, *range(len(c))]  # The sensor's output is judged too.
+    system = System(a, b, c[rows], d[rows])
+    model = linear_plant(Delayed(system, taps), 1, sample_time, None, wording)
     return StateSpace(model, np.asarray(table.gain_scale))  # type: ignore[arg-type]
 
 

@@ -25,9 +25,9 @@ class SampledLines(NamedTuple):
         into_x: What the output of each line adds to the next x.
     """
 
-    from_x: Float[Array, "inputs+1 size*blocks"]
-    from_v: Float[Array, "inputs+1 v"]
-    taps: Float[Array, "inputs+1 lines lags"]
+    from_x: Float[Array, "feeds size*blocks"]
+    from_v: Float[Array, "feeds v"]
+    taps: Float[Array, "feeds lines lags"]
     into_x: Float[Array, "lines size*blocks"]
 
     @classmethod

@@ -39,19 +39,19 @@ class Readout(NamedTuple):
 
 
 class DelayLines(NamedTuple):
-    """Long pulse responses, through which the inputs of a discrete plant also drive its state.
+    """Long pulse responses, through which some signals of a discrete plant drive its state.
 
     At sample k the lines give out Σ_j fed_(k−1−j) · taps[..., j], at a cost that is linear in the
-    lags. They never drive a state that `fed` reads, so they add no pole but at zero.
+    lags. No line's output ever comes back to that line, so they add no pole but at zero.
 
     Attributes:
-        fed: Reads (u, d) as the structure feels them, which is after any amplifier.
-        taps: The pulse response from each of those to each line, from one sample after the pulse.
+        fed: Reads the signals that feed the lines. For a pulse response, those are (u, d).
+        taps: The pulse response from each feed to each line, from one sample after the pulse.
         b: What the output of each line adds to the next state.
     """
 
     fed: Readout
-    taps: Float[Array, "inputs+1 lines lags"]
+    taps: Float[Array, "feeds lines lags"]
     b: Float[Array, "lines size blocks"]
 
 
