@@ -10,6 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 _VALUES_AT_ONCE = 2_000_000
+# Row by row, a large back substitution would wait for memory, and not for arithmetic.
+_ROWS_AT_ONCE = 32
 
 OfPoints = Callable[[np.ndarray], np.ndarray]
 
@@ -45,13 +47,18 @@ def _resolvent(a: np.ndarray, b: np.ndarray) -> OfPoints:
     balanced, (scale, _) = scipy.linalg.matrix_balance(a[..., 0], permute=False, separate=True)
     triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced))
     forcing = (b[..., 0] / scale) @ basis.conj()
+    to_states = basis.T * scale
 
     def dense(points: np.ndarray) -> np.ndarray:
-        x = np.zeros((size, len(points), len(b)), complex)
-        for i in reversed(range(size)):
-            x[i] = forcing[:, i] + np.tensordot(triangle[i, i + 1 :], x[i + 1 :], 1)
-            x[i] /= points[:, None] - triangle[i, i]
-        return np.tensordot(x, basis.T * scale, (0, 0))[..., None]
+        x = np.tile(forcing.T, len(points))
+        shifts = np.repeat(points, len(b))
+        for end in range(size, 0, -_ROWS_AT_ONCE):
+            start = max(end - _ROWS_AT_ONCE, 0)
+            x[start:end] += triangle[start:end, end:] @ x[end:]
+            for i in reversed(range(start, end)):
+                x[i] += triangle[i, i + 1 : end] @ x[i + 1 : end]
+                x[i] /= shifts - triangle[i, i]
+        return (x.T @ to_states).reshape(len(points), len(b), size, 1)
 
     return dense
 

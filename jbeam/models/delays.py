@@ -99,7 +99,7 @@ def _pulse_responses(
     """The registers' taps, or None if they are short, or are more than their matrix has entries."""
     paths = entering.shape[1] * len(leaving)
     most_lags = len(entering) ** 2 // max(paths, 1)
-    responses = []
+    responses: list[np.ndarray] = []
     contents = entering
     while contents.any():
         if len(responses) == most_lags:
