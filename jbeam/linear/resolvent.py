@@ -10,6 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 _VALUES_AT_ONCE = 2_000_000
+# Row by row, a large back substitution would wait for memory, and not for arithmetic.
+_ROWS_AT_ONCE = 32
 
 OfPoints = Callable[[np.ndarray], np.ndarray]
 
@@ -45,15 +47,40 @@ def _resolvent(a: np.ndarray, b: np.ndarray) -> OfPoints:
     balanced, (scale, _) = scipy.linalg.matrix_balance(a[..., 0], permute=False, separate=True)
     triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced))
     forcing = (b[..., 0] / scale) @ basis.conj()
+    to_states = basis.T * scale
 
     def dense(points: np.ndarray) -> np.ndarray:
-        x = np.zeros((size, len(points), len(b)), complex)
-        for i in reversed(range(size)):
-            x[i] = forcing[:, i] + np.tensordot(triangle[i, i + 1 :], x[i + 1 :], 1)
-            x[i] /= points[:, None] - triangle[i, i]
-        return np.tensordot(x, basis.T * scale, (0, 0))[..., None]
+        x = np.tile(forcing.T, len(points))
+        shifts = np.repeat(points, len(b))
+        for end in range(size, 0, -_ROWS_AT_ONCE):
+            start = max(end - _ROWS_AT_ONCE, 0)
+            x[start:end] += triangle[start:end, end:] @ x[end:]
+            for i in reversed(range(start, end)):
+                x[i] += triangle[i, i + 1 : end] @ x[i + 1 : end]
+                x[i] /= shifts - triangle[i, i]
+        return (x.T @ to_states).reshape(len(points), len(b), size, 1)
 
     return dense
+
+
+def through_lines(gains: np.ndarray, taps: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Connect delay lines to a discrete system's response.
+
+    Args:
+        gains: Laid out (points, outputs, inputs). The last outputs feed the lines, and the last
+            inputs are what the lines give out.
+        taps: The lines' pulse responses (feeds, lines, lags), from one sample after the pulse.
+        points: Of the z-plane.
+
+    Returns:
+        The response from the other inputs to the other outputs, in the same layout.
+    """
+    feeds, lines, _ = taps.shape
+    line_gains = (np.polynomial.polynomial.polyval(1 / points, taps.T) / points).transpose(2, 0, 1)
+    to_outputs, to_feeds = np.split(gains, [-feeds], axis=1)
+    from_inputs, from_lines = np.split(line_gains @ to_feeds, [-lines], axis=2)
+    given_out = np.linalg.solve(np.eye(lines) - from_lines, from_inputs)
+    return to_outputs[..., :-lines] + to_outputs[..., -lines:] @ given_out
 
 
 def block_poles(a: np.ndarray) -> np.ndarray:
