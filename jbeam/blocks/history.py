@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 # Reverse mode stores the values of a step that carry this name, and computes the others again.
 KEPT = "kept"
 
-# Arrays are padded to a multiple of this many entries, which fill a vector register of the CPU.
-_LANES = 4
+# Arrays are padded to a multiple of this many entries, which fill the widest register of a CPU.
+_LANES = 8
 
 
 def kept(value: Array) -> Array:
