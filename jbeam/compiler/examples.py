@@ -62,6 +62,7 @@ def _indexing(x: Vector) -> list[Array]:
         *jnp.split(x, [1]),
         *jnp.unstack(rows),
         jnp.cumsum(x) + jnp.cumprod(x) + lax.cummax(x) + lax.cummin(x),
+        *lax.reduce((x, x), (0.0, 1.0), lambda a, b: (a[0] + b[0], a[1] * b[1]), (0,)),
         lax.reduce_window(x, 0.0, lax.add, (2,), (1,), "valid"),
         lax.reduce_window(x, 1.0, lax.mul, (2,), (1,), "valid"),
         jnp.concatenate([x[:1], jnp.pad(x, 1), jnp.tile(x, 2), jnp.roll(x, 1)]),

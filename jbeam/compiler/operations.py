@@ -18,8 +18,8 @@ _SHAPES = """
     reshape rev slice split squeeze stack tile transpose unstack
 """
 _REDUCTIONS = """
-    argmax argmin cummax cummin cumprod cumsum dot_general reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum reduce_window reduce_window_sum
+    argmax argmin cummax cummin cumprod cumsum dot_general reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum reduce_window reduce_window_sum
 """
 _RANDOM = "random_bits random_fold_in random_seed random_split random_unwrap random_wrap"
 _CONTROL_FLOW = """

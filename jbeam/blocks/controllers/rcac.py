@@ -96,7 +96,8 @@ class RCAC(AbstractController[RCACState]):
     @property
     def _estimator(self) -> AbstractEstimator:
         algorithm = FactoredEstimator if self.factored else CovarianceEstimator
-        return algorithm(self.size, self.initial_covariance, self.forgets)
+        observations = self.outputs + self.inputs + self.forgets
+        return algorithm(self.size, self.initial_covariance, observations, self.forgets)
 
     @property
     def _forgetting(self) -> Forgetting:
@@ -143,7 +144,7 @@ class RCAC(AbstractController[RCACState]):
         past = Past(regressor, state.history, state.age)
         target, filtered = self._target.step(state.target, past)
 
-        readings = self._read(state, signals, regressor, filtered)
+        estimate, readings = self._read(state, signals, regressor, filtered)
         errors = self._error_terms(readings.sensors, signals.error - filtered.input)
         efforts = self._effort_terms(readings.actuators)
         observations = [*errors, *efforts]
@@ -161,13 +162,13 @@ class RCAC(AbstractController[RCACState]):
             history=self._remembered(state.history, signals),
             age=state.age + signals.active.astype(state.age.dtype),
             target=target,
-            estimate=self._estimator.update(state.estimate, observations, signals.adapting, factor),
+            estimate=self._estimator.update(estimate, observations, signals.adapting, factor),
             forgetting=forgetting,
         ), command
 
     def _read(
         self, state: RCACState, signals: Signals, regressor: Array, filtered: Filtered
-    ) -> _Readings:
+    ) -> tuple[CovarianceState | FactoredState, _Readings]:
         """Read the estimate along all rows at once, which is faster than in several calls."""
         rows = [Row(row) for row in filtered.rows]
         # Each actuator has its own stretch of θ.
@@ -175,9 +176,9 @@ class RCAC(AbstractController[RCACState]):
         if state.forgetting is not None:
             rows.append(self._forgetting.row(state.forgetting))
         # A frozen controller makes no update, but its command still needs its derivative.
-        readings = self._estimator.read(state.estimate, rows, needed=signals.active)
+        estimate, readings = self._estimator.read(state.estimate, rows, needed=signals.active)
         signals_end = self.outputs + self.inputs
-        return _Readings(
+        return estimate, _Readings(
             readings[: self.outputs], readings[self.outputs : signals_end], readings[signals_end:]
         )
 

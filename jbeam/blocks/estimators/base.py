@@ -84,8 +84,10 @@ class AbstractEstimator(Part, Generic[State]):
     size: int = eqx.field(static=True)
     """The length of θ."""
     initial_covariance: Float[Array, ""]
+    observations: int = eqx.field(static=True)
+    """How many a sample makes."""
     forgets: bool = eqx.field(static=True, default=False)
-    """Whether the C discounts the past cost, and takes a last row that is zero but for a 1."""
+    """Whether it discounts the past cost. The C then takes a last row that is zero but for a 1."""
 
     @abc.abstractmethod
     def init(self) -> State:
@@ -103,7 +105,9 @@ class AbstractEstimator(Part, Generic[State]):
         """
 
     @abc.abstractmethod
-    def read(self, state: State, rows: Sequence[Row], needed: Bool[Array, ""]) -> list[Reading]:
+    def read(
+        self, state: State, rows: Sequence[Row], needed: Bool[Array, ""]
+    ) -> tuple[State, list[Reading]]:
         """Read the estimate along some rows.
 
         Args:
@@ -112,7 +116,7 @@ class AbstractEstimator(Part, Generic[State]):
             needed: If it is false, the readings serve no update, and have no valid derivatives.
 
         Returns:
-            A reading for each row.
+            The same estimate in the form that `update` takes, and a reading for each row.
         """
 
     @abc.abstractmethod
@@ -126,10 +130,10 @@ class AbstractEstimator(Part, Generic[State]):
         """Add one sample to the cost.
 
         Args:
-            state: The one that the observations' readings came from.
+            state: From the `read` that gave the observations' readings.
             observations: The new terms of the cost.
             adapting: If it is false, the estimate stays as it is.
-            forgetting: λ, which multiplies the past cost.
+            forgetting: λ, which multiplies the past cost, if the estimator `forgets`.
 
         Returns:
             The minimiser of the new cost.

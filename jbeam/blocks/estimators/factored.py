@@ -49,8 +49,10 @@ class FactoredEstimator(AbstractEstimator[FactoredState]):
     def coefficients(self, state: FactoredState) -> Array:
         return state.theta
 
-    def read(self, state: FactoredState, rows: Sequence[Row], needed: Array) -> list[Reading]:
-        return [Reading(row, row.times(state.theta), gain=None) for row in rows]
+    def read(
+        self, state: FactoredState, rows: Sequence[Row], needed: Array
+    ) -> tuple[FactoredState, list[Reading]]:
+        return state, [Reading(row, row.times(state.theta), gain=None) for row in rows]
 
     def update(
         self,

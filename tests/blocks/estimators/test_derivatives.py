@@ -24,13 +24,13 @@ def squares(settings, draw, last):
 
 
 def recursive(algorithm, settings):
-    estimator = algorithm(SIZE, settings[0])
+    estimator = algorithm(SIZE, settings[0], observations=2, forgets=True)
 
     @jax.checkpoint
     def step(carry, sample):
         (estimate, last), (k, draw) = carry, sample
         rows, offsets, weights = squares(settings, draw, last)
-        readings = estimator.read(estimate, rows, k >= IDLE)
+        estimate, readings = estimator.read(estimate, rows, k >= IDLE)
         observations = list(map(Observation, readings, offsets, weights))
         estimate = estimator.update(estimate, observations, k >= IDLE, settings[1])
         return (estimate, jnp.where(k >= IDLE, readings[1].value, 0)), None
