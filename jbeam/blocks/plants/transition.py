@@ -304,8 +304,12 @@ class Reader(NamedTuple):
             The signals, flattened. Zeros may follow them as padding, which the caller cuts off.
         """
         from_rest = _weighted_sum(jnp.concatenate([state.analogue, v]), self.on_rest)
-        from_x = _weighted_sum(state.structure.ravel(), self.on_x)
-        return from_x + from_rest
+        x = state.structure
+        if self.on_x.shape[1] > _FEW:
+            return _weighted_sum(x.ravel(), self.on_x) + from_rest
+        # In a plain sum over a flattened x, XLA would find each entry by a division.
+        weights = self.on_x.T.reshape(-1, *x.shape)
+        return (weights * x).sum(axis=(1, 2)) + from_rest
 
 
 class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
