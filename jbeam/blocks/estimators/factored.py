@@ -5,7 +5,7 @@ by positive ratios, so rounding cannot do that to it. U is upper triangular, wit
 diagonal. See G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -63,14 +63,19 @@ class FactoredEstimator(AbstractEstimator[FactoredState]):
     ) -> FactoredState:
         observations = scaled(observations, self.initial_covariance, adapting)
 
-        def adapt(state: FactoredState) -> FactoredState:
-            if forgetting is not None:
-                state = state._replace(diagonal=state.diagonal / forgetting)
-            state = _observe(state, observations)
-            information = informed(state.information, observations, forgetting)
-            return state._replace(information=information)
+        def if_adapting(state: FactoredState) -> FactoredState:
+            def adapt(state: FactoredState) -> FactoredState:
+                return _observe(state, observations, forgetting, sweep_in_turn)
 
-        return lax.cond(adapting, adapt, lambda same: same, state)
+            return lax.cond(adapting, adapt, lambda same: same, state)
+
+        def always(state: FactoredState) -> FactoredState:
+            # A GPU would copy the factors out of a branch. So it observes nothing instead.
+            blanked = [_blanked(each, adapting) for each in observations]
+            factor = None if forgetting is None else jnp.where(adapting, forgetting, 1)
+            return _observe(state, blanked, factor, sweep_at_once)
+
+        return lax.platform_dependent(state, cpu=if_adapting, default=always)
 
     def lost_precision(self, state: FactoredState) -> Array:
         # The factors' condition number is the square root of P's.
@@ -115,19 +120,31 @@ class Sums(NamedTuple):
     """1 + weight · row·P·row."""
 
 
-def _observe(state: FactoredState, observations: list[Observation]) -> FactoredState:
+def _blanked(observation: Observation, adapting: Array) -> Observation:
+    """Zeros unless the estimate adapts. A weight of zero would not keep a NaN out."""
+    reading, offset, weight = observation
+    row = reading.row._replace(entries=jnp.where(adapting, reading.row.entries, 0))
+    return Observation(reading._replace(row=row), jnp.where(adapting, offset, 0), weight)
+
+
+def _observe(
+    state: FactoredState,
+    observations: list[Observation],
+    forgetting: Array | None,
+    sweep: Callable[[Factors, list[Term]], tuple[Factors, list[Sums]]],
+) -> FactoredState:
     """The estimate after some more terms of the cost."""
     theta = state.theta
     terms = [
         Term(each.reading.row.whole(len(theta)), jnp.asarray(each.weight)) for each in observations
     ]
-    factors, sums = lax.platform_dependent(
-        Factors(state.columns, state.diagonal), terms, cpu=sweep_in_turn, default=sweep_at_once
-    )
+    diagonal = state.diagonal if forgetting is None else state.diagonal / forgetting
+    factors, sums = sweep(Factors(state.columns, diagonal), terms)
     for observation, term, (gain, variance) in zip(observations, terms, sums, strict=True):
         error = observation.offset + term.row @ theta
         theta -= term.weight / variance * error * gain
-    return state._replace(theta=theta, columns=factors.columns, diagonal=factors.diagonal)
+    information = informed(state.information, observations, forgetting)
+    return FactoredState(theta, factors.columns, factors.diagonal, information)
 
 
 def sweep_in_turn(factors: Factors, terms: list[Term]) -> tuple[Factors, list[Sums]]:

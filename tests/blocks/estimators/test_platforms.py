@@ -1,4 +1,4 @@
-"""Both ways to sweep the covariance, against the plain recursion."""
+"""What each estimator does on a CPU and on a GPU, against the plain recursion."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jbeam.blocks.estimators import covariance
 from jbeam.blocks.estimators.base import Observation, Row
+from jbeam.blocks.estimators.covariance import CovarianceEstimator
+from jbeam.blocks.estimators.factored import FactoredEstimator
 
 SIZE, WEIGHT = 5, 0.7
 DRAWS = np.random.default_rng(0).normal(size=(200, SIZE))
@@ -28,9 +29,10 @@ def plain(forgetting):
 
 
 @pytest.mark.parametrize("forgetting", [None, 0.9])
-@pytest.mark.parametrize("sweep", [covariance.sweep_in_turn, covariance.sweep_at_once])
-def test_the_estimate_is_that_of_the_plain_recursion(sweep, forgetting, monkeypatch):
-    monkeypatch.setattr(covariance, "sweep_in_turn", sweep)
+@pytest.mark.parametrize("platform", ["cpu", "default"])
+@pytest.mark.parametrize("algorithm", [CovarianceEstimator, FactoredEstimator])
+def test_the_estimate_is_that_of_the_plain_recursion(algorithm, platform, forgetting, monkeypatch):
+    monkeypatch.setattr(lax, "platform_dependent", lambda *given, **ways: ways[platform](*given))
 
     def step(state, sample):
         draw, adapting = sample
@@ -41,9 +43,9 @@ def test_the_estimate_is_that_of_the_plain_recursion(sweep, forgetting, monkeypa
         return estimator.update(state, observations, adapting, forgetting), None
 
     with jax.enable_x64(True):
-        estimator = covariance.CovarianceEstimator(SIZE, jnp.ones(()), 2, forgetting is not None)
+        estimator = algorithm(SIZE, jnp.ones(()), 2, forgetting is not None)
         last, _ = jax.device_get(lax.scan(step, estimator.init(), (DRAWS, ADAPTING)))
 
     np.testing.assert_allclose(last.theta, plain(forgetting), rtol=1e-10)
-    if forgetting is not None:
+    if algorithm is CovarianceEstimator and forgetting is not None:
         np.testing.assert_array_equal(last.matrix[:, :SIZE], last.matrix[:, :SIZE].T)
