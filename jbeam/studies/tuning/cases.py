@@ -30,15 +30,15 @@ Changes = Mapping[str, object]
 
 
 class Settings(NamedTuple):
-    """Settings that one loop serves. With the defaults, they are the scenario's own.
+    """Settings that one loop serves.
 
     Attributes:
         changes: What they all have in common.
         columns: For some arrays of the loop, a row for each setting.
     """
 
-    changes: Changes = {}
-    columns: Columns = {}
+    changes: Changes
+    columns: Columns
 
 
 class Request(NamedTuple):
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     Attributes:
         settings: What to run.
         ensemble: On which rigs, and for how long.
-        objective: If given, each run also gives its gradient in every column of real numbers.
+        objective: If given, each run gives its gradient in every column of real numbers.
     """
 
     settings: Settings
@@ -55,10 +55,15 @@ class Request(NamedTuple):
     objective: Objective | None = None
 
 
-class Runs(NamedTuple):
-    """The answer to a request. Each array begins with the axes (settings, cases, rigs)."""
+class Differentiated(NamedTuple):
+    """The answer to a request with an objective.
 
-    summaries: Summary
+    Attributes:
+        loss: The exact one.
+        gradients: Of the smooth one.
+    """
+
+    loss: Array
     gradients: Columns
 
 
@@ -125,25 +130,23 @@ class Cases:
 
     def summaries(self, settings: Settings, ensemble: Ensemble) -> Summary:
         """Run one request that needs no gradients."""
-        (runs,) = self.run([Request(settings, ensemble)])
-        return runs.summaries
+        (summaries,) = self.run([Request(settings, ensemble)])
+        return summaries
 
-    def run(self, requests: Sequence[Request]) -> list[Runs]:
+    def run(self, requests: Sequence[Request]) -> list[PyTree]:
         """Run some requests together, so that they fill the cores.
 
         Args:
             requests: Those that take longest should come first.
 
         Returns:
-            The answer to each.
+            For each a `Summary`, or `Differentiated` if it has an objective. Every array begins
+            with the axes (settings, cases, rigs).
         """
         jobs_by_request = [self._jobs(request) for request in requests]
         results = iter(self._run_jobs([job for jobs in jobs_by_request for job in jobs]))
-        answers = []
-        for request, jobs in zip(requests, jobs_by_request, strict=True):
-            stacked = _by_case([next(results) for _ in jobs], len(self.scenarios))
-            answers.append(Runs(stacked, {}) if request.objective is None else stacked)
-        return answers
+        cases = len(self.scenarios)
+        return [_by_case([next(results) for _ in jobs], cases) for jobs in jobs_by_request]
 
     def _jobs(self, request: Request) -> list[Job]:
         """A job for each rig of each case."""
@@ -197,7 +200,7 @@ def _job(shared: Shared, columns: Columns, objective: Objective | None) -> Job:
     return Job(differentiate_row, (shared, traced_objective), rows, batch.gradient_bytes(loop))
 
 
-def differentiate_row(common: tuple[Shared, Objective], row: Row) -> Runs:
+def differentiate_row(common: tuple[Shared, Objective], row: Row) -> Differentiated:
     """Run one run of a batch with its gradient. This is the function that the devices compile.
 
     Args:
@@ -205,18 +208,18 @@ def differentiate_row(common: tuple[Shared, Objective], row: Row) -> Runs:
         row: The run's values.
 
     Returns:
-        The run's figures, and the gradient in each of its values that is a real number.
+        The run's loss, and the gradient in each of its values that is a real number.
     """
     shared, objective = common
 
-    def loss(moving: Columns) -> tuple[Array, Summary]:
+    def loss(moving: Columns) -> tuple[Array, Array]:
         summary = batch.evaluate_row(shared, row._replace(values={**row.values, **moving}))
-        return objective.smooth(summary), summary
+        return objective.smooth(summary), objective.exact(summary)
 
     values = cast(Columns, row.values)
     real = {key: value for key, value in values.items() if value.dtype.kind == "f"}
-    gradients, summary = jax.grad(loss, has_aux=True)(real)
-    return Runs(summary, gradients)
+    gradients, exact = jax.grad(loss, has_aux=True)(real)
+    return Differentiated(exact, gradients)
 
 
 def _by_case(results: list[PyTree], cases: int) -> PyTree:

@@ -91,6 +91,7 @@ MOST_SIZES = 5
 
 DIGITS = 6
 """Settings are rounded to so many digits, so that what is printed is exactly what was run."""
+CMA_PATIENCE = 6
 STARTS = 8
 EFFORT = 4e9
 PROMOTED = 2

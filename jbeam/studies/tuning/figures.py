@@ -86,4 +86,4 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
 def _run(cases: Cases, setting: Settings, *ensembles: Ensemble) -> list[Summary]:
     """For each ensemble, summaries with a row for each case and a column for each rig."""
     answers = cases.run([Request(setting, ensemble) for ensemble in ensembles])
-    return [jax.tree.map(lambda figure: figure[0], runs.summaries) for runs in answers]
+    return [jax.tree.map(lambda figure: figure[0], summaries) for summaries in answers]

@@ -17,12 +17,20 @@ Loss = Callable[[Summary], ArrayLike]
 """A user's JAX function from a run's summary to one number."""
 
 
+def finite(losses: ArrayLike) -> np.ndarray:
+    """The losses, with `FAILED` for each run that failed."""
+    return np.where(np.isfinite(losses), losses, constants.FAILED)
+
+
 class Objective(eqx.Module):
-    """Minus the attenuation over the second half of a run, or the user's loss, plus penalties."""
+    """Minus the attenuation over the second half of a run, or the user's loss, plus penalties.
+
+    What is None is left out of a compiled gradient, which need not then work out that figure.
+    """
 
     loss: Loss | None = eqx.field(static=True, default=None)
-    effort_penalty: float = 0.0
-    settling_penalty: float = 0.0
+    effort_penalty: float | None = None
+    settling_penalty: float | None = None
     max_overshoot: float | None = None
 
     @property
@@ -42,8 +50,20 @@ class Objective(eqx.Module):
         own = summary.loss if self.loss is None else self.loss(summary)
         return own + self._penalties(summary, jnp)
 
+    def exact(self, summary: Summary) -> Array:
+        """Give the loss to rank by.
+
+        Args:
+            summary: Of one run. It may be traced.
+
+        Returns:
+            The loss, which is NaN if the run failed.
+        """
+        own = -summary.second_half_db if self.loss is None else self.loss(summary)
+        return own + self._penalties(summary, jnp)
+
     def of_runs(self, summaries: Summary) -> np.ndarray:
-        """Give the losses to rank by.
+        """Give the `exact` losses of runs that have ended.
 
         Args:
             summaries: NumPy arrays of any one shape, with an entry for each run.
@@ -55,8 +75,7 @@ class Objective(eqx.Module):
         if self.loss is not None:
             listed = jax.tree.map(np.ravel, summaries)
             own = np.reshape(jax.vmap(self.loss)(listed), own.shape)
-        losses = own + self._penalties(summaries, np)
-        return np.where(np.isfinite(losses), losses, constants.FAILED)
+        return finite(own + self._penalties(summaries, np))
 
     def overshoot_within(self, margin: float) -> float:
         """Give the overshoot that leaves a share of what the bound allows.
@@ -73,7 +92,7 @@ class Objective(eqx.Module):
     def check(self) -> None:
         """Refuse a penalty below zero, and a loss that does not give one number."""
         for name in ("effort_penalty", "settling_penalty"):
-            if not 0 <= getattr(self, name) < np.inf:
+            if not 0 <= (getattr(self, name) or 0) < np.inf:
                 raise InputError(f"{name} must be 0 or more, but got {getattr(self, name)!r}.")
         any_run = Summary._make(np.ones(len(Summary._fields)))
         found: object
@@ -89,8 +108,11 @@ class Objective(eqx.Module):
 
     def _penalties(self, summary: Summary, numpy: ModuleType) -> Array:
         """`numpy` is NumPy or JAX's, which would compile each operation for each shape."""
-        total = self.effort_penalty * summary.input_rms
-        total += self.settling_penalty * summary.settling_time
+        total = numpy.zeros_like(summary.loss)
+        if self.effort_penalty is not None:
+            total += self.effort_penalty * summary.input_rms
+        if self.settling_penalty is not None:
+            total += self.settling_penalty * summary.settling_time
         if self.max_overshoot is None:
             return total
         free = self.overshoot_within(2 * constants.OVERSHOOT_MARGIN)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jbeam.execution.batch import step_numbers
+from jbeam.execution.batch import Columns, step_numbers
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.candidates import Candidates, Trials
-from jbeam.studies.tuning.cases import Cases, Request, Runs
-from jbeam.studies.tuning.objective import Objective
+from jbeam.studies.tuning.cases import Cases, Differentiated, Request
+from jbeam.studies.tuning.objective import Objective, finite
 from jbeam.studies.tuning.protocol import Ensemble, Protocol
-from jbeam.studies.tuning.space import Group, Space
+from jbeam.studies.tuning.space import Space
 
 Losses = Float[np.ndarray, "candidates cases rigs"]
 
@@ -109,8 +109,8 @@ class Problem:
         groups = list(self.space.groups(candidates))
         answers = self.cases.run([Request(group.settings, ensemble) for group in groups])
         loss = np.empty(candidates.size)
-        for group, runs in zip(groups, answers, strict=True):
-            loss[group.rows] = self.combine(self.objective.of_runs(runs.summaries), ensemble)
+        for group, summaries in zip(groups, answers, strict=True):
+            loss[group.rows] = self.combine(self.objective.of_runs(summaries), ensemble)
         return self._record(Trials(candidates, loss), ensemble, stage)
 
     def slopes(
@@ -126,22 +126,29 @@ class Problem:
         Returns:
             What was found for each candidate.
         """
-        groups = [next(self.space.groups(candidates.take([row]))) for row in range(candidates.size)]
-        requests = []
-        for group, places in zip(groups, differentiated, strict=True):
+        singles = [candidates.take([row]) for row in range(candidates.size)]
+        requests = {}
+        for row, (candidate, places) in enumerate(zip(singles, differentiated, strict=True)):
+            settings = self.space.settings(candidate)
             for place, rig in enumerate(ensemble.rigs):
                 objective = self.objective if place in places else None
-                requests.append(Request(group.settings, ensemble._replace(rigs=(rig,)), objective))
-        self._charge(sum(self._request_cost(request) for request in requests))
+                requests[row, place] = Request(settings, ensemble._replace(rigs=(rig,)), objective)
+        self._charge(sum(self._request_cost(request) for request in requests.values()))
+        # The gradients go first, so that the quicker runs fill the gaps between them.
+        in_turn = sorted(requests, key=lambda key: requests[key].objective is None)
+        answers = dict(zip(in_turn, self.cases.run([requests[key] for key in in_turn]), strict=True))
 
-        answers = iter(self.cases.run(requests))
         found = []
-        for row, (group, places) in enumerate(zip(groups, differentiated, strict=True)):
-            by_rig = [next(answers) for _ in ensemble.rigs]
-            losses = np.dstack([self.objective.of_runs(runs.summaries) for runs in by_rig])
-            gradients = np.stack([_in_position(group, by_rig[place]) for place in places], axis=1)
-            trial = Trials(candidates.take([row]), self.combine(losses, ensemble))
-            found.append(Slopes(trial, losses[0], gradients))
+        for row, (candidate, places) in enumerate(zip(singles, differentiated, strict=True)):
+            by_rig = []
+            for place in range(len(ensemble.rigs)):
+                answer = answers[row, place]
+                by_rig.append(answer.loss if place in places else self.objective.of_runs(answer))
+            losses = finite(np.dstack(by_rig))
+            slopes = self.space.slopes(candidate)
+            gradients = [_in_position(answers[row, place], slopes) for place in places]
+            trial = Trials(candidate, self.combine(losses, ensemble))
+            found.append(Slopes(trial, losses[0], np.stack(gradients, axis=1)))
         self._record(Trials.join([each.trial for each in found]), ensemble, "gradient")
         return found
 
@@ -178,13 +185,12 @@ class Problem:
         self.spent += work
 
 
-def _in_position(group: Group, runs: Runs) -> Float[np.ndarray, "cases continuous"]:
+def _in_position(run: Differentiated, slopes: Columns) -> Float[np.ndarray, "cases continuous"]:
     """The chain rule, from the gradients in the values of one candidate on one rig."""
     parts = []
     # The gradient of a chaotic run may overflow.
     with np.errstate(all="ignore"):
-        for key, (slope,) in group.slopes.items():
-            (by_case,) = runs.gradients[key]
-            by_value = by_case.reshape(len(by_case), -1)
-            parts.append(by_value @ slope.reshape(by_value.shape[1], -1))
+        for key, slope in slopes.items():
+            (by_case,) = run.gradients[key]
+            parts.append(by_case.reshape(len(by_case), -1) @ slope.T)
         return np.sum(parts, axis=0)

@@ -27,7 +27,7 @@ class LocalSearch(abc.ABC):
     @property
     def has_ended(self) -> bool:
         """Whether it has stopped gaining."""
-        return self.idle >= constants.PATIENCE
+        return self.idle >= constants.CMA_PATIENCE
 
     def restart(self, best: Trials) -> None:
         """Go on with another ensemble, on which its best candidate has this loss."""

@@ -53,11 +53,11 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
     count = _affordable(problem, wanted if problem.budget is None else np.inf)
     # The spread takes a third of the runs, and each of the generations as much as half of that.
     brood = math.ceil(count / 6)
-    spread = Candidates.join([given, _spread(space, 2 * brood, random)])
+    spread = Candidates.join([given, _aligned(space, _spread(space, 3 * 2 * brood, random))])
     tried = _screen(problem, spread)
     for _ in range(constants.PATIENCE):
         parents = tried.best(2 * constants.POPULATION, constants.NICHE).candidates
-        children = _screen(problem, _children(space, parents, brood, random))
+        children = _screen(problem, _aligned(space, _children(space, parents, 3 * brood, random)))
         tried = Trials.join([tried, children])
 
 
@@ -88,6 +88,12 @@ def _combinations(
         position = tuple(start_of.get(axis.key, value) for axis, value in own)
         found += [(position, choice) for choice in np.ndindex(*space.counts)]
     return (found[row] for row in random.permutation(len(found)))
+
+
+def _aligned(space: Space, drawn: Candidates) -> Candidates:
+    """A third of the candidates: those within 60° of the path's phase, and else the nearest."""
+    merit = np.minimum(space.alignment(drawn), np.cos(np.pi / 3))
+    return drawn.take(np.argsort(-merit, kind="stable")[: drawn.size // 3])
 
 
 def _spread(space: Space, count: int, random: np.random.Generator) -> Candidates:

@@ -73,7 +73,7 @@ def search(
     with contextlib.suppress(Stopped):
         explore(problem, task)
     problem.stop = threading.Event()
-    at_rest = Settings(task.cells[0].tables.controller.at_rest())
+    at_rest = Settings(task.cells[0].tables.controller.at_rest(), {})
     tuned = _chosen(problem, given, at_rest)
     values = {} if tuned is given else _as_values(tuned)
 

@@ -4,14 +4,13 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jbeam.execution import devices
 from jbeam.execution.batch import Columns
-from jbeam.linear.scales import Scales, array_basis, natural_value
+from jbeam.linear.scales import Scales, array_basis, control_path, natural_value
 from jbeam.loop.loop import Loop, with_length_as_value
 from jbeam.scenario.scenario import Scenario
 from jbeam.settings import Natural, Setting
@@ -33,12 +32,10 @@ class Group(NamedTuple):
     Attributes:
         rows: Their places among the candidates.
         settings: Their values.
-        slopes: For each continuous value, its derivative in the position along the last axis.
     """
 
     rows: np.ndarray
     settings: Settings
-    slopes: Columns
 
 
 def coordinate(setting: Setting, ratio: float) -> float:
@@ -55,23 +52,22 @@ def coordinate(setting: Setting, ratio: float) -> float:
     return float(np.clip((_straight(setting, ratio) - low) / (high - low), 0, 1))
 
 
-def _straight(setting: Setting, value: ArrayLike) -> ArrayLike:
+def _straight(setting: Setting, value: float | np.ndarray) -> np.ndarray:
     """The function of a value that is linear in its position."""
     if setting.scale == "linear":
-        return value
-    log = jnp.log if isinstance(value, Array) else np.log
-    return log(1 - value if setting.scale == "complement" else value)
+        return np.asarray(value)
+    return np.log(1 - value if setting.scale == "complement" else value)
 
 
-def _straight_ends(setting: Setting) -> tuple[ArrayLike, ArrayLike]:
+def _straight_ends(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
     assert setting.low is not None and setting.high is not None
     return _straight(setting, setting.low), _straight(setting, setting.high)
 
 
-def _ratio(setting: Setting, position: ArrayLike) -> Array:
+def _ratio(setting: Setting, position: Array) -> Array:
     """The inverse of `coordinate`."""
     low, high = _straight_ends(setting)
-    line = jnp.asarray(low + (high - low) * position)
+    line = low + position * (high - low)
     if setting.scale == "linear":
         return line
     return 1 - jnp.exp(line) if setting.scale == "complement" else jnp.exp(line)
@@ -87,54 +83,35 @@ class _Cube(eqx.Module):
     template: Loop
     scales: Scales
 
-    def values(self, position: Float[Array, " continuous"]) -> dict[str, Array]:
-        """The value of each setting. Its natural size follows the settings before it."""
-        loop = self.template
-        values = {}
-        for key, setting, count in self.settings:
-            own, position = position[:count], position[count:]
-            old = loop.leaf(key)
-            if key in self.bases:
-                value = old + (self.bases[key] @ (2 * own - 1)).reshape(old.shape)
-            else:
-                value = natural_value(key, setting.natural, _ratio(setting, own), loop, self.scales)
-            values[key] = jnp.broadcast_to(value.squeeze(), old.squeeze().shape).reshape(old.shape)
-            loop = loop.set({key: values[key]})
-        return values
 
-    def position(self) -> Float[Array, " continuous"]:
-        """The point of the cube that is nearest to the template's own values."""
-        parts = [jnp.zeros(0)]
-        for key, setting, count in self.settings:
-            if key in self.bases:
-                parts.append(jnp.full(count, 0.5))
-                continue
-            low, high = (self._straight_value(key, setting, end) for end in (0.0, 1.0))
-            own = _straight(setting, self.template.leaf(key))
-            parts.append(jnp.reshape((own - low) / (high - low), (count, -1)).mean(axis=1))
-        return jnp.clip(jnp.nan_to_num(jnp.concatenate(parts), nan=0.5), 0, 1)
+class _Point(NamedTuple):
+    """A candidate as the cube takes it, with those discrete values that are arrays of the loop."""
 
-    def _straight_value(self, key: str, setting: Setting, position: float) -> ArrayLike:
-        ratio = _ratio(setting, position)
-        value = natural_value(key, setting.natural, ratio, self.template, self.scales)
-        return _straight(setting, value)
+    position: Float[np.ndarray, "*points continuous"]
+    discrete: Columns
 
 
 class _Decoded(NamedTuple):
-    """All that the cube gives. One program finds it all, since compiling takes most of the time."""
+    """The continuous values of a candidate, and the controller's `alignment` with them."""
 
-    values: dict[str, Array]
-    slopes: dict[str, Array]
-    own_position: Array
+    values: Columns
+    alignment: Float[Array, "*points"]
 
 
-def _decode(cube: _Cube, position: Float[Array, " continuous"]) -> _Decoded:
-    def twice(position: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        values = cube.values(position)
-        return values, values
-
-    slopes, values = jax.jacfwd(twice, has_aux=True)(position)
-    return _Decoded(values, slopes, cube.position())
+def _decode(cube: _Cube, point: _Point) -> _Decoded:
+    """Each setting's natural size follows from the settings before it."""
+    loop = cube.template.set(point.discrete)
+    position = jnp.asarray(point.position)
+    for key, setting, count in cube.settings:
+        own, position = position[:count], position[count:]
+        old = loop.leaf(key)
+        if key in cube.bases:
+            value = old + (cube.bases[key] @ (2 * own - 1)).reshape(old.shape)
+        else:
+            value = natural_value(key, setting.natural, _ratio(setting, own), loop, cube.scales)
+        loop = loop.set({key: jnp.broadcast_to(value.squeeze(), old.squeeze().shape)})
+    values = {key: loop.leaf(key) for key, _, _ in cube.settings}
+    return _Decoded(values, loop.controller.alignment(control_path(loop, cube.scales)))
 
 
 class Space:
@@ -201,15 +178,11 @@ class Space:
         Yields:
             A group for each combination of the choices that are sizes.
         """
-        decoded = self._decoded(candidates.position)
-        columns = {key: _rounded(column) for key, column in decoded.values.items()}
-        sizes = {}
-        for (key, options), index in zip(self.choices.items(), candidates.choice.T, strict=True):
-            column = np.asarray(options)[index]
-            if self._template.leaf(key) is None:
-                sizes[key] = column.tolist()
-            else:
-                columns[key] = column
+        values = self._decoded(candidates).values
+        columns = {key: _rounded(column) for key, column in values.items()}
+        columns |= self._discrete(candidates, are_arrays=True)
+        sized = self._discrete(candidates, are_arrays=False)
+        sizes = {key: column.tolist() for key, column in sized.items()}
 
         rows_by_sizes: dict[tuple[object, ...], list[int]] = {}
         for row in range(candidates.size):
@@ -218,13 +191,38 @@ class Space:
         for own_sizes, listed in rows_by_sizes.items():
             rows = np.array(listed)
             changes = {**self.opening, **dict(zip(sizes, own_sizes, strict=True))}
-            settings = Settings(changes, devices.take_rows(columns, rows))
-            yield Group(rows, settings, devices.take_rows(decoded.slopes, rows))
+            yield Group(rows, Settings(changes, devices.take_rows(columns, rows)))
 
     def settings(self, candidate: Candidates) -> Settings:
         """Decode one candidate."""
         (group,) = self.groups(candidate)
         return group.settings
+
+    def alignment(self, candidates: Candidates) -> np.ndarray:
+        """The controller's `alignment` with each candidate, which takes no run."""
+        return np.asarray(self._decoded(candidates).alignment)
+
+    def slopes(self, candidate: Candidates) -> Columns:
+        """Differentiate the map from the cube, which is smooth and free of noise.
+
+        Central differences are good to ten digits here, and JAX would take a second to compile.
+
+        Args:
+            candidate: One.
+
+        Returns:
+            For each continuous setting, a matrix with a row for each coordinate of the cube and a
+            column for each of its numbers.
+        """
+        step = np.cbrt(np.finfo(float).eps)
+        steps = step * np.eye(len(self.axes))
+        around = candidate.position + np.vstack([steps, -steps])
+        values = self._decoded(Candidates(around, candidate.moved(around).choice)).values
+        slopes = {}
+        for key, column in values.items():
+            above, below = np.split(column.reshape(len(around), -1), 2)
+            slopes[key] = (above - below) / (2 * step)
+        return slopes
 
     def nearest(self, given: Scenario) -> Candidates:
         """The candidate that is nearest to the template's values and to the given discrete ones."""
@@ -232,12 +230,34 @@ class Space:
             options.index(given[key]) if given[key] in options else 0
             for key, options in self.choices.items()
         ]
-        position = self._decoded(np.zeros((1, len(self.axes)))).own_position
-        return Candidates(np.asarray(position), np.array([choice], int))
+        candidate = Candidates(np.full((1, len(self.axes)), 0.5), np.array([choice], int))
+        for key, setting, count in self._cube.settings:
+            if key in self._cube.bases:
+                continue
+            is_own = np.array([axis.key == key for axis in self.axes])
+            ends = candidate.moved(np.where(is_own, [[0], [1]], candidate.position))
+            # A value such as a weight of zero lies outside the scale, and goes to its nearest end.
+            with np.errstate(all="ignore"):
+                low, high = _straight(setting, self._decoded(ends).values[key])
+                shares = (_straight(setting, self._template.leaf(key)) - low) / (high - low)
+            share = np.nan_to_num(np.reshape(shares, (count, -1)).mean(axis=1), nan=0.5)
+            candidate.position[0, is_own] = np.clip(share, 0, 1)
+        return candidate
 
-    def _decoded(self, positions: np.ndarray) -> _Decoded:
+    def _discrete(self, candidates: Candidates, are_arrays: bool) -> dict[str, np.ndarray]:
+        """The values of the discrete settings that are arrays of the loop, or of the others."""
+        indices = zip(self.choices, candidates.choice.T, strict=True)
+        return {
+            key: np.asarray(self.choices[key])[index]
+            for key, index in indices
+            if (self._template.leaf(key) is not None) == are_arrays
+        }
+
+    def _decoded(self, candidates: Candidates) -> _Decoded:
+        points = _Point(candidates.position, self._discrete(candidates, are_arrays=True))
+        # The runs may be meant for a GPU, but this is far too little work for one.
         with devices.use_device("auto"):
-            return devices.map_rows(_decode, self._cube, positions)
+            return devices.map_rows(_decode, self._cube, points)
 
 
 def _rounded(column: ArrayLike) -> np.ndarray:

@@ -36,7 +36,7 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     def loss_on(*ensembles: Ensemble) -> float:
         answers = problem.cases.run([Request(settings, ensemble) for ensemble in ensembles])
         losses = []
-        for ensemble, (summaries, _) in zip(ensembles, answers, strict=True):
+        for ensemble, summaries in zip(ensembles, answers, strict=True):
             if protocol.starting is not None and not _is_safe(problem, summaries):
                 return np.inf
             losses.append(problem.combine(problem.objective.of_runs(summaries), ensemble))
