@@ -3,7 +3,7 @@
 import time
 
 from experiments.gpu_estimate import a100, programs
-from experiments.gpu_estimate.counting import Cost, sample_cost
+from experiments.gpu_estimate.counting import Cost
 from experiments.gpu_estimate.programs import Batch
 from experiments.pages import markdown, write_table
 from jbeam.execution.devices import count_rows, map_rows, take_rows
@@ -35,10 +35,10 @@ def main() -> None:
     }
     counts, estimates = [], []
     for name, batch in batches.items():
-        cost = sample_cost(a100.compiled_text(batch.on_gpu(), card), _RUNS)
+        cost = a100.cost_on(card, batch.on_gpu(), _RUNS)
         core_seconds = _core_seconds(batch)
         kilobytes = [f"{size / 1e3:.0f}" for size in (cost.whole_bytes, cost.moved_bytes)]
-        counts.append([name, cost.kernels, *kilobytes, f"{core_seconds * 1e6:.2f}"])
+        counts.append([name, f"{cost.kernels:.0f}", *kilobytes, f"{core_seconds * 1e6:.2f}"])
         rates = [_runs_a_second(cost, batch.samples, runs) for runs in _BATCH_SIZES]
         break_evens = [_break_even(cost, core_seconds / cores) for cores in _CORES]
         estimates.append([name, *rates, *break_evens])

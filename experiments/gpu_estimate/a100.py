@@ -9,7 +9,9 @@ import jax
 from jax.experimental import topologies
 from jaxtyping import PyTree
 
+from experiments.gpu_estimate.counting import Cost, sample_cost
 from experiments.gpu_estimate.programs import Program
+from jbeam.compiler import xla
 
 _CARD = Path(__file__).with_name("a100.txtpb")
 
@@ -44,16 +46,24 @@ def absent_card() -> jax.Device:
     return topology.devices[0]
 
 
-def compiled_text(program: Program, device: jax.Device) -> str:
-    """Compile a program for a device, without sending it any array.
+def cost_on(device: jax.Device, program: Program, runs: int) -> Cost:
+    """Trace and compile a batch as jbeam would for a device, and count one sample of it.
 
     Args:
-        program: What to compile.
         device: From `absent_card`, or any other.
+        program: What to compile.
+        runs: The size of its batch.
 
     Returns:
-        XLA's text of the program after all its passes.
+        The cost of a pass through its loops, shared among the samples of that pass.
     """
+    with jax.default_device(device):
+        text = _compiled_text(program, device)
+        return sample_cost(text, runs, xla.steps_a_pass())
+
+
+def _compiled_text(program: Program, device: jax.Device) -> str:
+    """XLA's text of a program after all its passes. No array is sent to the device."""
     arrays, static = eqx.partition(program.arguments, eqx.is_array)
     sharding = jax.sharding.SingleDeviceSharding(device)
 

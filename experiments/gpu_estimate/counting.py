@@ -1,7 +1,7 @@
 """Counts the kernels of a sample, and the bytes that they move, in the text of a compiled program.
 
 A run is a loop over segments, which holds a loop over their samples. A gradient has three of those:
-the run, its repetition, and the way back. So a sample is one pass through each inner loop.
+the run, its repetition, and the way back. So a sample has a share in a pass of each.
 """
 
 import math
@@ -21,7 +21,7 @@ _SHAPE = re.compile(r"(?:[a-z]+(\d+)|pred)\[([\d,]*)\]")
 class Cost(NamedTuple):
     """What a part of a program takes. The bytes are for each run, and leave out shared arrays."""
 
-    kernels: int
+    kernels: float
     """A copy counts as one."""
     whole_bytes: float
     """The sizes of all the operands and results of those kernels."""
@@ -43,12 +43,13 @@ _Computation = dict[str, _Instruction]
 _Program = dict[str, _Computation]
 
 
-def sample_cost(text: str, runs: int) -> Cost:
+def sample_cost(text: str, runs: int, samples_a_pass: int) -> Cost:
     """Count what one sample of a batch takes. Of two branches, the costlier one counts.
 
     Args:
         text: The program after all of XLA's passes.
         runs: The size of the batch. An array whose size is no multiple of it is taken as shared.
+        samples_a_pass: How far the inner loops are unrolled.
 
     Returns:
         The sum over the innermost loops that lie in another loop.
@@ -62,7 +63,8 @@ def sample_cost(text: str, runs: int) -> Cost:
     innermost = [body for body in nested if not _loop_bodies(program[body])]
     if not innermost:
         raise ValueError("The program has no loop over samples inside a loop over segments.")
-    return _total(_cost(program, program[body]) for body in innermost)
+    one_pass = _total(_cost(program, program[body]) for body in innermost)
+    return Cost(*(figure / samples_a_pass for figure in one_pass))
 
 
 def _parsed(lines: str, runs: int) -> _Computation:

@@ -25,6 +25,9 @@ from jbeam.errors import first_line, is_out_of_memory
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_GPU_STEPS_A_PASS = 4
+"""A GPU launches kernels to copy a loop's state and to keep its record. These steps share them."""
+
 
 def jit(function: Callable[P, T]) -> Callable[P, T]:
     """Like `equinox.filter_jit`, but up to several times faster for rollouts on a CPU.
@@ -106,6 +109,15 @@ class _FastPath(Generic[P, T]):
         if supported.stores and programs.available():
             return self._stored
         return self._in_memory
+
+
+def steps_a_pass() -> int:
+    """Choose how far to unroll a loop of small steps, for the device that is now the default.
+
+    Returns:
+        The `unroll` of its scan. A CPU gains nothing by it, and would compile for longer.
+    """
+    return 1 if _default_platform() == "cpu" else _GPU_STEPS_A_PASS
 
 
 def _kernels_wanted() -> bool:

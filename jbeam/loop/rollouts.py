@@ -111,7 +111,7 @@ def state_after(stepper: Stepper, steps: Count) -> State:
         return lax.cond(state.k < steps, lambda: stepper.step(state, ahead)[0], lambda: state), None
 
     def block(state: State) -> State:
-        return _scan(step, state, stepper.ahead(state, size), size)[0]
+        return _scan(step, state, stepper.ahead(state, size), size, xla.steps_a_pass())[0]
 
     return lax.while_loop(lambda state: state.k < steps, block, strongly_typed(stepper.init()))
 
@@ -338,7 +338,7 @@ def _run_block(
         return state, _Samples(stepper.judged(sample), output.command, output.saturated)
 
     k = state.k + jnp.arange(size)
-    state, samples = _scan(step, state, stepper.ahead(state, size), size)
+    state, samples = _scan(step, state, stepper.ahead(state, size), size, xla.steps_a_pass())
     return state, _terms(stepper, segments, k, samples)
 
 
@@ -409,8 +409,12 @@ def _sizes(judged: Float[Array, "samples substeps points"]) -> Level:
 
 
 def _scan(
-    step: Callable[[State, Given], tuple[State, Kept]], state: State, given: Given, length: int
+    step: Callable[[State, Given], tuple[State, Kept]],
+    state: State,
+    given: Given,
+    length: int,
+    unroll: int = 1,
 ) -> tuple[State, Kept]:
     # GPUs would otherwise multiply float32 matrices with fewer digits still.
     with jax.default_matmul_precision("highest"):
-        return lax.scan(step, state, given, length)
+        return lax.scan(step, state, given, length, unroll=unroll)

@@ -9,7 +9,6 @@ import pytest
 from jax import lax
 
 from experiments.gpu_estimate import a100, programs
-from experiments.gpu_estimate.counting import sample_cost
 
 RUNS, SAMPLES = 509, 100
 ROWS = np.ones((RUNS, 10), np.float32)
@@ -17,7 +16,7 @@ ROW_BYTES = 10 * 4
 
 
 def cost_of(program):
-    return sample_cost(a100.compiled_text(program, jax.devices("cpu")[0]), RUNS)
+    return a100.cost_on(jax.devices("cpu")[0], program, RUNS)
 
 
 def in_segments(step):
