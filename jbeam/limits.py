@@ -13,6 +13,7 @@ MAX_SCHEDULED = 1_000  # spans or times in one key of the schedule
 MAX_RUNS = 10_000_000  # cells of a grid
 MAX_TUNED_CELLS = 10_000  # cells of a grid that `tune` takes
 MAX_TUNED_VALUES = 10_000  # whole numbers within the bounds of one key
+MAX_TUNED_SIZES = 5  # values of a size that are tried, since each compiles its own programs
 MAX_ARRAY_VALUES = 100_000_000  # numbers in one array or recording of a file
 MAX_RECORD_ROWS = 5_000_000  # samples or frequency lines that `identify` takes
 MAX_RECORD_VALUES = 20_000_000  # in the columns that it is given

@@ -302,7 +302,8 @@ def concatenated(parts: list[Rows]) -> Rows:
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     # JAX releases the interpreter's lock while a program runs, so threads fill the cores.
-    return ThreadPoolExecutor(max(workers(), len(gpus())), thread_name_prefix="jbeam")
+    # Half of them may be waiting for one program to compile, while others have one that can run.
+    return ThreadPoolExecutor(2 * max(workers(), len(gpus())), thread_name_prefix="jbeam")
 
 
 def _power_of_two(most: float) -> int:

@@ -87,13 +87,13 @@ class MatchedTable(TargetTable):
     # A small z makes θ build the tone's model from u before it feeds z back: a gentle start.
     ranges: ClassVar = {
         "filter.gain": Setting(
-            "log", 3e-3, 10, "filter_gain", True, starts=(0.15,), bold_starts=(0.7,)
+            "log", 3e-3, 10, "filter_gain", True, starts=(0.15,), bold_starts=(0.7, 2.0)
         ),
         "controller.initial_covariance": Setting(
-            "log", 1e-6, 1e3, "covariance", True, 0, (1e-3, 5e-2), (1.0, 100.0), cautious=-1
+            "log", 1e-6, 1e3, "covariance", True, 0, (0.01, 0.2), (1.0, 30.0), cautious=-1
         ),
         "controller.control_weight": Setting(
-            "log", 1e-7, 1e2, "control_weight", True, 0, (1e-4, 0.1, 3.0), (3e-4, 1e-2), cautious=1
+            "log", 1e-7, 1e2, "control_weight", True, 0, (1e-4, 0.01, 1.0), (3e-4, 1e-2), cautious=1
         ),
     }
 

@@ -8,7 +8,9 @@ from jbeam.scenario.fields import About, Context, KindTable, Positive, Table, Ta
 from jbeam.settings import Setting
 
 FilterGain = Annotated[
-    Positive, Setting("log", 0.01, 30, "filter_gain", tuned=True, prior=(3, 4)), About("Gain.", "", ("K_g",))
+    Positive,
+    Setting("log", 0.01, 30, "filter_gain", tuned=True, prior=(3, 4)),
+    About("Gain.", "", ("K_g",)),
 ]
 
 

@@ -3,36 +3,44 @@
 Those that no principle settles were chosen on the design set of `experiments/drawn.py`.
 """
 
-# When a search ends.
+# What counts as a difference.
 
 GAIN_DB = 0.1
-"""A smaller gain is no progress. Two rigs within the tolerances differ by far more."""
+"""A smaller change of a loss is no progress, and neither helps nor harms."""
 
-PATIENCE = 4
-"""A search ends after so many steps without progress. One or two often fail by chance."""
+WORTH_A_TEST_DB = 1.0
+"""A further finalist is validated only if it promises this much, because that takes many runs."""
+
+NOTABLE_DB = 3.0
+"""This is half the power. A step that loses as much has left its valley."""
+
+# How long a search goes on.
+
+PATIENCE = 7
+"""A search ends after so many steps without progress, and a round of a race has as many."""
+
+STARTS = 8
+"""A race has at most so many starts, because a further one seldom lies in a further valley."""
+
+EFFORT = 8e9
+"""A round reads at most about so many numbers, which takes a core as long as compiling does."""
 
 # The runs that settings are judged by.
 
-SHORTEST_LENGTH = 1 / 8
-"""A run of this length already tells a setting that works from one that does not."""
-
-RIG_LENGTH = 1 / 4
+RIG_LENGTH = 0.3
 """A noisy rig reaches its floor early, so a robust tuning searches on runs of this length."""
 
 LONG_LENGTH = 3.0
 """A slow slide shows within a run of this length, which is ten times that of a robust search."""
 
-CHOOSING_RIGS = 5
-"""So many drawn rigs, beside the corners that the search never saw, rank the finalists."""
-
-REPORTING_RIGS = 10
-"""So many drawn rigs choose nothing, and give the mean to about a third of their scatter."""
-
-STARTING_RIGS = 16
-"""Overshoot turns on the tone's phase and on the noise, so it is checked on this many rigs."""
+DRAWN_RIGS = 5
+"""So many drawn rigs rank the finalists. Twice as many report, and thrice as many test a start."""
 
 NUDGES = 4
-"""So many nudged plants, in opposite pairs, give `perturbed_db`. Twice as many rank finalists."""
+"""So many nudged plants, in opposite pairs, rank plain finalists. As many others report."""
+
+WORST_SHARE = 1 / 3
+"""The worst corner has this weight beside the mean. Few real rigs are as far off as a corner."""
 
 # The loss.
 
@@ -51,25 +59,27 @@ OVERSHOOT_PRICE = 3.0
 USUAL_LAG_DB = 10.0
 """The scenario's own, shorter run may lag so far behind the sustained one without being slow."""
 
-LAG_PRICE = 0.2
-"""Each further decibel of lag adds this much to a finalist's loss, which only breaks near ties."""
+TIE_PRICE = 0.1
+"""Slowness and fragility add this share of their decibels to a finalist's loss, to break ties."""
 
-HARMLESS_DB = 0.2
-"""A change of the motion by less than this neither helps nor harms."""
+# The screen.
 
-# The search.
-
-SCREENED = 80
+SCREENED = 100
 """Where the settings declare no starts, the screen tries so many candidates for each of them."""
 
-SCREEN_SHARE = 0.25
-"""The screen takes at most this share of a budget, which leaves most of it for refining."""
+BUDGET_SHARE = 0.25
+"""The screen takes at most this share of a budget, and so does a round of a race."""
+
+ALIGNED_SHARE = 1 / 3
+"""Of all phases, the screen keeps this share nearest to the path's, which is within 60° of it."""
 
 NICHE = 0.3
 """Candidates this close in the unit cube, with the same choices, lead to the same optimum."""
 
 MUTATION = 0.08
 """A random step has about this size in the unit cube, which is a factor of two or so in a gain."""
+
+# The local searches.
 
 POPULATION = 8
 """A generation has so many candidates. That suits under ten settings, and fills 2, 4 or 8 cores."""
@@ -80,26 +90,14 @@ LEARNING_RATE = 0.045
 MEMORY = 0.6
 """Adam keeps this share of its momentum, which is little because the loss has kinks."""
 
+STEEPEST = 30.0
+"""A run's gradient is cut to so many decibels across the cube, or one would drown the rest."""
+
+POLISH_SHARE = 0.1
+"""A descent that follows an evolution starts near the optimum, with this share of the steps."""
+
 GRADIENT_COST = 6
-"""A run with its gradient takes about as long as so many runs without."""
-
-SETBACK_DB = 3.0
-"""A step that loses more has left the valley, and a figure that is off by more earns advice."""
-
-MOST_SIZES = 5
-"""At most so many values of a size are tried, because each needs compiled programs of its own."""
+"""A run with its gradient counts as so many runs without."""
 
 DIGITS = 6
 """Settings are rounded to so many digits, so that what is printed is exactly what was run."""
-CMA_PATIENCE = 6
-STARTS = 8
-EFFORT = 4e9
-PROMOTED = 2
-FIRST = 0
-LOG = False
-RUNG_STEPS = 4
-FRESH = 2
-CLIP = 30.0
-WORTH = 1.0
-POLISH = 0.1
-POLISH_STEPS = 3

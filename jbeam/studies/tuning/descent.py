@@ -1,5 +1,6 @@
 """A search along the exact gradient, by any optax optimiser."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -15,16 +16,13 @@ from jbeam.studies.tuning.problem import Problem, Slopes
 from jbeam.studies.tuning.protocol import Ensemble
 from jbeam.studies.tuning.refinement import LocalSearch
 
-_ValueFunction = Callable[[jax.Array], jax.Array]
+_ValueFunction = Callable[[jax.Array], ArrayLike]
 
 
 def _adam() -> optax.GradientTransformation:
-    # The steepest slope that counts is one that would lose a setback within a step.
-    steepest = constants.SETBACK_DB / constants.LEARNING_RATE
     # The gradient's size is remembered four times as long as its direction.
     size_memory = 1 - (1 - constants.MEMORY) / 4
-    adam = optax.adam(constants.LEARNING_RATE, b1=constants.MEMORY, b2=size_memory)
-    return optax.chain(optax.clip_by_global_norm(steepest), adam)
+    return optax.adam(constants.LEARNING_RATE, b1=constants.MEMORY, b2=size_memory)
 
 
 def _adam_init(position: optax.Params) -> optax.OptState:
@@ -54,80 +52,84 @@ class Descent(LocalSearch):
         has_gradient: Whether any gradient was of use. It may explode or vanish.
     """
 
-    def __init__(self, start: Trials, optimiser: optax.GradientTransformation) -> None:
+    def __init__(
+        self, start: Trials, optimiser: optax.GradientTransformation, step_share: float = 1.0
+    ) -> None:
+        """Begin with no step taken.
+
+        Args:
+            start: One candidate.
+            optimiser: Gives the steps.
+            step_share: Multiplies them, until a setback halves it.
+        """
         self.has_gradient = False
         self._optimiser = optimiser
         self._state = optimiser.init(start.candidates.position[0])
-        self._step_share = 1.0
+        self._step_share = step_share
         super().__init__(start)
 
     @property
     def has_ended(self) -> bool:
-        return self._next is None or self.idle >= 2 * constants.PATIENCE
+        return self._is_lost or super().has_ended
 
     def restart(self, best: Trials) -> None:
         super().restart(best)
-        self._next: Candidates | None = best.candidates
+        self._next = best.candidates
+        self._is_lost = False
         self._best_gradient: np.ndarray | None = None
-        self._by_run: np.ndarray | None = None
-        self._queue: list[int] = []
+        self._gradients_by_place: dict[int, np.ndarray] = {}
+        self._places: list[int] = []
+
+    @staticmethod
+    def first_places(ensemble: Ensemble) -> list[int]:
+        """The places of the rigs whose gradients the first step takes."""
+        return list(range(len(ensemble.rigs)))[:2]
 
     @classmethod
     def step_cost(cls, problem: Problem, ensemble: Ensemble) -> float:
-        share = min(constants.FRESH / len(ensemble.rigs), 1)
-        return problem.cost(ensemble) * (1 + share * (constants.GRADIENT_COST - 1))
+        return problem.cost(ensemble, differentiated=len(cls.first_places(ensemble)))
 
     @classmethod
     def step(cls, problem: Problem, ensemble: Ensemble, searches: Sequence[Self]) -> None:
-        candidates = Candidates.join([search._next for search in searches if search._next])
-        places = [search._due(ensemble) for search in searches]
-        found = problem.slopes(candidates, ensemble, places)
-        for search, slopes, own_places in zip(searches, found, places, strict=True):
-            gradient = search._gradient(problem, ensemble, slopes, own_places)
-            search._learn(problem, ensemble, slopes.trial, gradient)
+        candidates = Candidates.join([search._next for search in searches])
+        places = [search._places or cls.first_places(ensemble) for search in searches]
+        found = problem.count(problem.differentiate(candidates, ensemble, places), ensemble)
+        for search, slopes in zip(searches, found, strict=True):
+            search.learn(problem, ensemble, slopes)
 
-    def _due(self, ensemble: Ensemble) -> list[int]:
-        """The places of the rigs whose gradients the next step takes: at first, all of them."""
-        return self._queue[: constants.FRESH] or list(range(len(ensemble.rigs)))
-
-    def _gradient(
-        self, problem: Problem, ensemble: Ensemble, slopes: Slopes, places: list[int]
-    ) -> np.ndarray:
-        """The gradient of the ensemble's loss, from the latest gradient of each run."""
-        with np.errstate(all="ignore"):
-            fresh = slopes.gradients / np.maximum(np.linalg.norm(slopes.gradients, axis=2, keepdims=True) / constants.CLIP, 1)
-        by_run = fresh if self._by_run is None else self._by_run.copy()
-        by_run[:, places] = fresh
-        if slopes.trial.loss[0] < self.best.loss[0] + constants.SETBACK_DB and _is_usable(by_run):
-            self._by_run = by_run
-            worst = int(slopes.losses.max(axis=0).argmax())
-            longest_waiting = [place for place in self._queue if place not in places] + places
-            self._queue = list(dict.fromkeys([worst, *longest_waiting]))
-        (weights,) = problem.weights(slopes.losses[None], ensemble)
-        with np.errstate(all="ignore"):
-            return np.tensordot(weights, by_run, 2)
-
-    def _learn(
-        self, problem: Problem, ensemble: Ensemble, trial: Trials, gradient: np.ndarray
-    ) -> None:
-        """Take in a step, and choose the next."""
-        is_usable = _is_usable(gradient)
-        is_setback = trial.loss[0] > self.best.loss[0] + constants.SETBACK_DB
-        if is_usable and (trial.loss[0] <= self.best.loss[0] or self._best_gradient is None):
-            self._best_gradient = gradient
+    def learn(self, problem: Problem, ensemble: Ensemble, slopes: Slopes) -> None:
+        """Take in the runs of one step, and choose the next."""
+        trial = slopes.trial
+        fresh = {place: _clipped(gradient) for place, gradient in slopes.gradients.items()}
+        # A dictionary keeps its order, so the gradient that has waited longest comes first.
+        kept = {place: old for place, old in self._gradients_by_place.items() if place not in fresh}
+        gradient = slopes.weighted(kept | fresh)
+        is_usable = bool(0 < np.abs(gradient).max() < np.inf)
+        goes_on = is_usable and trial.loss[0] < self.loss + constants.NOTABLE_DB
+        if goes_on:
+            self._gradients_by_place = kept | fresh
+            self._places = self._due(slopes)
+            if trial.loss[0] <= self.loss or self._best_gradient is None:
+                self._best_gradient = gradient
         self.has_gradient |= is_usable
-        if constants.LOG: print(f'[{id(self)//64%97} {-trial.loss[0]:.1f} g{np.linalg.norm(gradient):.0f}]',end='')
         self.note(trial)
 
         if self._best_gradient is None:
-            self._next = None
+            self._is_lost = True
             return
-        if is_setback or not is_usable or self.idle == constants.PATIENCE:
+        # Steps that have gained nothing for half the patience are probably too long.
+        if not goes_on or self.idle == math.ceil(constants.PATIENCE / 2):
             trial, gradient = self.best, self._best_gradient
             self._step_share /= 2
-        (position,) = trial.candidates.position
         step = self._update(problem, ensemble, trial, gradient)
-        self._next = trial.candidates.moved(position + np.nan_to_num(step))
+        self._next = trial.candidates.moved(trial.candidates.position + np.nan_to_num(step))
+
+    def _due(self, slopes: Slopes) -> list[int]:
+        """The places of the worst rig, and of the other whose gradient is the oldest."""
+        by_rig = slopes.losses.max(axis=0)
+        known = list(self._gradients_by_place)
+        unknown = [place for place in range(len(by_rig)) if place not in known]
+        return list(dict.fromkeys([int(by_rig.argmax()), *unknown, *known]))[:2]
 
     def _update(
         self, problem: Problem, ensemble: Ensemble, trial: Trials, gradient: np.ndarray
@@ -155,8 +157,9 @@ class Descent(LocalSearch):
         def forward(position: jax.Array) -> tuple[ArrayLike, np.ndarray]:
             candidate = self.best.candidates.moved(np.asarray(position))
             with jax.disable_jit(False):
-                (slopes,) = problem.slopes(candidate, ensemble, [every_rig])
-            gradient = np.nan_to_num(self._gradient(problem, ensemble, slopes, every_rig))
+                found = problem.differentiate(candidate, ensemble, [every_rig])
+                (slopes,) = problem.count(found, ensemble)
+            gradient = np.nan_to_num(slopes.weighted(slopes.gradients))
             self.best = Trials.join([self.best, slopes.trial]).best(1)
             is_outside = (position < 0) | (position > 1)
             return slopes.trial.loss[0], np.where(is_outside, 0, gradient)
@@ -166,9 +169,14 @@ class Descent(LocalSearch):
         return loss
 
 
-def _is_usable(gradient: np.ndarray) -> bool:
-    """A gradient has exploded if it promises more than a failure's loss within a niche."""
-    return bool(0 < np.abs(gradient).max() < constants.FAILED / constants.MUTATION)
+def _clipped(by_case: np.ndarray) -> np.ndarray:
+    """Each run's gradient, no steeper than `STEEPEST`. One that has exploded becomes zero."""
+    # The gradient of a chaotic run may overflow.
+    with np.errstate(all="ignore"):
+        steepness = np.linalg.norm(by_case, axis=1, keepdims=True)
+        clipped = by_case / np.maximum(steepness / constants.STEEPEST, 1)
+    # No true slope leads from a failure's loss to none within a random step.
+    return np.where(steepness < constants.FAILED / constants.MUTATION, clipped, 0)
 
 
 def _update(

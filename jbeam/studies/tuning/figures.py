@@ -37,8 +37,8 @@ def before(cases: Cases, protocol: Protocol, given: Settings) -> dict[str, np.nd
     exact = (protocol.exact,)
     sustained, own = _run(cases, given, Ensemble(exact), Ensemble(exact, length=None))
     return {
-        "before_attenuation_db": own.attenuation_db[:, 0],
-        "before_db": sustained.second_half_db[:, 0],
+        "before_attenuation_db": np.asarray(own.attenuation_db[:, 0]),
+        "before_db": np.asarray(sustained.second_half_db[:, 0]),
     }
 
 
@@ -55,7 +55,7 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
     """
     exact = protocol.exact
     # The nudges before these rank the finalists.
-    first_nudge = 2 * constants.NUDGES + 1
+    first_nudge = constants.NUDGES + 1
     nudged = (exact._replace(nudge=first_nudge + n) for n in range(constants.NUDGES))
     long, on_rigs, on_corners, on_nudged, own = _run(
         cases,

@@ -11,15 +11,14 @@ from jbeam.loop.loop import Loop
 from jbeam.scenario import tunable
 from jbeam.scenario.scenario import Scenario
 from jbeam.settings import Setting
-from jbeam.studies.tuning import constants
 
 Bounds = Mapping[str, tuple[float, float]]
 
 
 def free_settings(
     scenario: Scenario,
-    free: Sequence[str] | None = None,
-    bounds: Bounds = {},
+    free: Sequence[str] | None,
+    bounds: Bounds,
     held: Collection[str] = (),
     shared: Collection[str] = (),
 ) -> dict[str, Setting]:
@@ -104,9 +103,9 @@ def choices(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> list[
     if setting.scale == "sign":
         return [-1, 1]
     values = _whole_range(setting)
-    if loop.leaf(key) is not None or len(values) <= constants.MOST_SIZES:
+    if loop.leaf(key) is not None or len(values) <= limits.MAX_TUNED_SIZES:
         return list(values)
-    spread = np.geomspace(max(values[0], 1), values[-1], constants.MOST_SIZES)
+    spread = np.geomspace(max(values[0], 1), values[-1], limits.MAX_TUNED_SIZES)
     given = {scenario[key]} & set(values)
     return sorted({round(size) for size in spread} | given)
 

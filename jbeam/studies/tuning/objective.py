@@ -48,7 +48,7 @@ class Objective(eqx.Module):
             The loss, with a soft maximum in the place of the peak.
         """
         own = summary.loss if self.loss is None else self.loss(summary)
-        return own + self._penalties(summary, jnp)
+        return jnp.add(own, self._penalties(summary, jnp))
 
     def exact(self, summary: Summary) -> Array:
         """Give the loss to rank by.
@@ -60,7 +60,7 @@ class Objective(eqx.Module):
             The loss, which is NaN if the run failed.
         """
         own = -summary.second_half_db if self.loss is None else self.loss(summary)
-        return own + self._penalties(summary, jnp)
+        return jnp.add(own, self._penalties(summary, jnp))
 
     def of_runs(self, summaries: Summary) -> np.ndarray:
         """Give the `exact` losses of runs that have ended.
@@ -71,7 +71,7 @@ class Objective(eqx.Module):
         Returns:
             A finite loss for each run.
         """
-        own = -summaries.second_half_db
+        own = -np.asarray(summaries.second_half_db)
         if self.loss is not None:
             listed = jax.tree.map(np.ravel, summaries)
             own = np.reshape(jax.vmap(self.loss)(listed), own.shape)

@@ -17,6 +17,7 @@ from jbeam.studies.tuning.protocol import Ensemble, Protocol
 from jbeam.studies.tuning.space import Space
 
 Losses = Float[np.ndarray, "candidates cases rigs"]
+Gradients = dict[int, Float[np.ndarray, "cases continuous"]]
 
 
 class Stopped(Exception):
@@ -37,12 +38,20 @@ class Slopes(NamedTuple):
     Attributes:
         trial: The candidate with its loss.
         losses: Of each run.
-        gradients: Of each differentiated run's smooth loss, in the candidate's position.
+        weights: The share of each run in the candidate's loss.
+        gradients: Of the smooth losses in the candidate's position, by the place of their rig.
     """
 
     trial: Trials
     losses: Float[np.ndarray, "cases rigs"]
-    gradients: Float[np.ndarray, "cases differentiated continuous"]
+    weights: Float[np.ndarray, "cases rigs"]
+    gradients: Gradients
+
+    def weighted(self, gradients: Gradients) -> Float[np.ndarray, " continuous"]:
+        """The gradient of the candidate's loss, from those of some or all of its rigs."""
+        with np.errstate(all="ignore"):
+            parts = [self.weights[:, place] @ by_case for place, by_case in gradients.items()]
+            return np.sum(parts, axis=0)
 
 
 @dataclasses.dataclass
@@ -55,7 +64,7 @@ class Problem:
         objective: The loss of one run.
         protocol: The ensembles.
         budget: The work to spend, or None to go on while the search gains.
-        report: Called with the work so far, before each batch of runs.
+        report: Called with the work so far, after each batch of runs.
         stop: Once it is set, the next batch raises `Stopped`.
         spent: The work so far, in sustained runs for each case and each rig of the search.
         history: A milestone for each batch.
@@ -79,44 +88,51 @@ class Problem:
 
     @property
     def effort(self) -> float:
-        """The work that takes about as long as compiling, and so is worth spending on a chance."""
+        """The work that amounts to `EFFORT` for each case."""
         loop = self.cases.loops(self.space.opening)[0]
-        runs = len(self.cases.scenarios) * len(self.protocol.searched.rigs)
-        samples = runs * self.cases.duration(1) / loop.sample_time
+        samples = len(self.protocol.searched.rigs) * self.cases.duration(1) / loop.sample_time
         return constants.EFFORT / (samples * step_numbers(loop))
 
-    def cost(self, ensemble: Ensemble) -> float:
-        """The work of running one candidate on an ensemble."""
-        share_of_rigs = len(ensemble.rigs) / len(self.protocol.searched.rigs)
-        return share_of_rigs * self.cases.work(ensemble.length)
+    def cost(self, ensemble: Ensemble, differentiated: int = 0) -> float:
+        """The work of running one candidate on an ensemble, with gradients on so many rigs."""
+        runs = len(ensemble.rigs) + differentiated * (constants.GRADIENT_COST - 1)
+        return runs / len(self.protocol.searched.rigs) * self.cases.work(ensemble.length)
 
-    def tried(self, ensemble: Ensemble) -> Trials | None:
-        """All the candidates that have run on an ensemble, or None if there are none."""
-        return self._trials.get(ensemble)
+    def tried(self, ensemble: Ensemble) -> Trials:
+        """All the candidates that have run on an ensemble, which may be none."""
+        if ensemble in self._trials:
+            return self._trials[ensemble]
+        positions = np.zeros((0, len(self.space.axes)))
+        choices = np.zeros((0, len(self.space.choices)), int)
+        return Trials(Candidates(positions, choices), np.zeros(0))
 
     def attempt(self, candidates: Candidates, ensemble: Ensemble, stage: str) -> Trials:
         """Run candidates.
 
         Args:
             candidates: One or more.
-            ensemble: Of the protocol's ladder.
+            ensemble: One of the protocol's.
             stage: For the history.
 
         Returns:
             The candidates with their losses.
         """
-        self._charge(candidates.size * self.cost(ensemble))
+        self._check_stop()
         groups = list(self.space.groups(candidates))
         answers = self.cases.run([Request(group.settings, ensemble) for group in groups])
         loss = np.empty(candidates.size)
         for group, summaries in zip(groups, answers, strict=True):
             loss[group.rows] = self.combine(self.objective.of_runs(summaries), ensemble)
-        return self._record(Trials(candidates, loss), ensemble, stage)
+        trials = Trials(candidates, loss)
+        self._record(trials, ensemble, stage, work=candidates.size * self.cost(ensemble))
+        return trials
 
-    def slopes(
+    def differentiate(
         self, candidates: Candidates, ensemble: Ensemble, differentiated: Sequence[Sequence[int]]
     ) -> list[Slopes]:
         """Run candidates, and take the exact gradient of some of their runs.
+
+        This changes nothing, so any thread may call it. Pass its result to `count`.
 
         Args:
             candidates: One or more.
@@ -126,6 +142,7 @@ class Problem:
         Returns:
             What was found for each candidate.
         """
+        self._check_stop()
         singles = [candidates.take([row]) for row in range(candidates.size)]
         requests = {}
         for row, (candidate, places) in enumerate(zip(singles, differentiated, strict=True)):
@@ -133,10 +150,11 @@ class Problem:
             for place, rig in enumerate(ensemble.rigs):
                 objective = self.objective if place in places else None
                 requests[row, place] = Request(settings, ensemble._replace(rigs=(rig,)), objective)
-        self._charge(sum(self._request_cost(request) for request in requests.values()))
         # The gradients go first, so that the quicker runs fill the gaps between them.
         in_turn = sorted(requests, key=lambda key: requests[key].objective is None)
-        answers = dict(zip(in_turn, self.cases.run([requests[key] for key in in_turn]), strict=True))
+        answers = dict(
+            zip(in_turn, self.cases.run([requests[key] for key in in_turn]), strict=True)
+        )
 
         found = []
         for row, (candidate, places) in enumerate(zip(singles, differentiated, strict=True)):
@@ -146,18 +164,23 @@ class Problem:
                 by_rig.append(answer.loss if place in places else self.objective.of_runs(answer))
             losses = finite(np.dstack(by_rig))
             slopes = self.space.slopes(candidate)
-            gradients = [_in_position(answers[row, place], slopes) for place in places]
+            gradients = {place: _in_position(answers[row, place], slopes) for place in places}
             trial = Trials(candidate, self.combine(losses, ensemble))
-            found.append(Slopes(trial, losses[0], np.stack(gradients, axis=1)))
-        self._record(Trials.join([each.trial for each in found]), ensemble, "gradient")
+            found.append(Slopes(trial, losses[0], self.weights(losses, ensemble)[0], gradients))
+        return found
+
+    def count(self, found: list[Slopes], ensemble: Ensemble) -> list[Slopes]:
+        """Record the trials and the work of a call of `differentiate`, and pass its result on."""
+        work = sum(self.cost(ensemble, len(slopes.gradients)) for slopes in found)
+        self._record(Trials.join([slopes.trial for slopes in found]), ensemble, "gradient", work)
         return found
 
     def weights(self, losses: Losses, ensemble: Ensemble) -> Losses:
         """The share of each run in its candidate's loss."""
         worst_share = self.protocol.worst_share
-        if ensemble == self.protocol.screen:
+        if ensemble == self.protocol.screen and ensemble != self.protocol.searched:
             # Far from any setting that serves them all, the worst run alone gives no direction.
-            worst_share = min(worst_share, 0.5)
+            worst_share = min(worst_share, constants.WORST_SHARE)
         by_run = losses.reshape(len(losses), -1)
         runs = by_run.shape[1]
         is_worst = np.arange(runs) == by_run.argmax(axis=1)[:, None]
@@ -167,22 +190,15 @@ class Problem:
         """One loss for each candidate, from those of its runs on an ensemble."""
         return (self.weights(losses, ensemble) * losses).sum(axis=(1, 2))
 
-    def _request_cost(self, request: Request) -> float:
-        runs = 1 if request.objective is None else constants.GRADIENT_COST
-        return runs * self.cost(request.ensemble)
+    def _record(self, trials: Trials, ensemble: Ensemble, stage: str, work: float) -> None:
+        self._trials[ensemble] = Trials.join([self.tried(ensemble), trials])
+        self.spent += work
+        self.history.append(Milestone(self.spent, stage, float(self.tried(ensemble).loss.min())))
+        self.report(self.spent)
 
-    def _record(self, trials: Trials, ensemble: Ensemble, stage: str) -> Trials:
-        earlier = self.tried(ensemble)
-        kept = trials if earlier is None else Trials.join([earlier, trials])
-        self._trials[ensemble] = kept
-        self.history.append(Milestone(self.spent, stage, float(kept.loss.min())))
-        return trials
-
-    def _charge(self, work: float) -> None:
+    def _check_stop(self) -> None:
         if self.stop.is_set():
             raise Stopped
-        self.report(self.spent)
-        self.spent += work
 
 
 def _in_position(run: Differentiated, slopes: Columns) -> Float[np.ndarray, "cases continuous"]:

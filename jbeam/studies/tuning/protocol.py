@@ -36,6 +36,7 @@ class Protocol(NamedTuple):
         worst_share: The weight of the worst run in an ensemble's loss. The mean has the rest.
         unseen: Ensembles that the search never sees, whose mean loss ranks the finalists.
         starting: More rigs on which a finalist must be safe, or None if it need not be safe at all.
+        tie_break: Rigs that only decide between finalists which are nearly equal, or None.
         exact: The rig without errors.
         corners: The rigs that `worst_corner_db` comes from, if there are any.
         reporting: The rigs that choose nothing, and give the figures to go by.
@@ -47,6 +48,7 @@ class Protocol(NamedTuple):
     worst_share: float
     unseen: tuple[Ensemble, ...]
     starting: Ensemble | None
+    tie_break: Ensemble | None
     exact: Rig
     corners: tuple[Rig, ...]
     reporting: Ensemble
@@ -89,19 +91,22 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
         corners = tuple(Rig(rig.errors) for rig in itertools.chain(*rigs.corner_rigs(keys)))
     searched = (Rig(), *corners)
 
-    lengths = [constants.SHORTEST_LENGTH]
+    # Each round of a race has half the starts and twice the length, so all take the same work.
+    lengths = [1 / constants.STARTS]
     while lengths[-1] < 1:
         lengths.append(2 * lengths[-1])
-    nudges = range(1, 2 * constants.NUDGES + 1)
+    nudges = range(1, constants.NUDGES + 1)
+    drawn = _drawn(tolerances, seed)
     return Protocol(
-        screen=Ensemble(searched, constants.SHORTEST_LENGTH),
-        ladder=tuple(Ensemble(searched, length) for length in lengths[constants.FIRST:]),
+        screen=Ensemble(searched, lengths[0]),
+        ladder=tuple(Ensemble(searched, length) for length in lengths),
         worst_share=0.0 if sharing == "mean" else 1.0,
         unseen=tuple(Ensemble(tuple(rig._replace(nudge=n) for rig in searched)) for n in nudges),
         starting=None,
+        tie_break=Ensemble(drawn.choosing),
         exact=Rig(),
         corners=corners,
-        reporting=Ensemble(_drawn(tolerances, seed).reporting),
+        reporting=Ensemble(drawn.reporting),
         evens_out_chaos=False,
     )
 
@@ -111,7 +116,7 @@ def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Proto
 
     Args:
         tolerances: The user's, which the usual ones complete.
-        sharing: Whether the mean or the worst of the runs counts. By default each counts half.
+        sharing: Whether the mean or the worst of the runs counts. By default both do.
         seed: Of the drawn rigs.
 
     Returns:
@@ -123,9 +128,10 @@ def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Proto
     return Protocol(
         screen=softest_and_stiffest,
         ladder=(Ensemble(tuple(corners), constants.RIG_LENGTH),),
-        worst_share={"mean": 0.0, None: 0.5, "worst": 1.0}[sharing],
+        worst_share={"mean": 0.0, None: constants.WORST_SHARE, "worst": 1.0}[sharing],
         unseen=(Ensemble((*opposites, *drawn.choosing)),),
         starting=Ensemble(drawn.starting, constants.RIG_LENGTH),
+        tie_break=None,
         # With errors of zero, and not none, it shares the other rigs' compiled program.
         exact=Rig(tuple((name, 0.0) for name in USUAL_TOLERANCES)),
         corners=(),
@@ -135,6 +141,7 @@ def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Proto
 
 
 def _drawn(tolerances: Uncertainty, seed: int) -> _Drawn:
-    counts = (constants.CHOOSING_RIGS, constants.REPORTING_RIGS, constants.STARTING_RIGS)
+    # Overshoot turns on the tone's phase and on the noise, so a start is tested most often.
+    counts = [share * constants.DRAWN_RIGS for share in (1, 2, 3)]
     drawn = iter(rigs.drawn_rigs(rigs.with_usual(tolerances), sum(counts), seed))
     return _Drawn._make(tuple(itertools.islice(drawn, count)) for count in counts)

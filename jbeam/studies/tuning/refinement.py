@@ -1,9 +1,9 @@
-"""Refines the best starts side by side. The better half climbs to each dearer ensemble in turn."""
+"""Refines the best starts side by side, and drops the worse half after each round."""
 
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -25,22 +25,26 @@ class LocalSearch(abc.ABC):
         self.restart(start)
 
     @property
+    def loss(self) -> float:
+        return float(self.best.loss[0])
+
+    @property
     def has_ended(self) -> bool:
         """Whether it has stopped gaining."""
-        return self.idle >= constants.CMA_PATIENCE
+        return self.idle >= constants.PATIENCE
 
     def restart(self, best: Trials) -> None:
         """Go on with another ensemble, on which its best candidate has this loss."""
         self.best = best
         self.idle = 0
-        self._mark = float(best.loss[0])
+        self._last_progress = self.loss
 
     def note(self, trials: Trials) -> None:
         """Take in the candidates of one step."""
         self.best = Trials.join([self.best, trials]).best(1)
         self.idle += 1
-        if self.best.loss[0] < self._mark - constants.GAIN_DB:
-            self._mark = float(self.best.loss[0])
+        if self.loss < self._last_progress - constants.GAIN_DB:
+            self._last_progress = self.loss
             self.idle = 0
 
     @classmethod
@@ -57,38 +61,55 @@ class LocalSearch(abc.ABC):
 Search = TypeVar("Search", bound=LocalSearch)
 
 
-def refine(problem: Problem, method: type[Search], begin: Callable[[Trials], Search]) -> list[Search]:
-    ladder = problem.protocol.ladder
+class Method(NamedTuple, Generic[Search]):
+    """A kind of local search, and how to make one from a start."""
+
+    kind: type[Search]
+    begin: Callable[[Trials], Search]
+
+
+def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = ()) -> list[Search]:
+    """Race the best starts of the screen. Any budget that is left goes to races of further starts.
+
+    Args:
+        problem: It has been screened, and gets the trials.
+        method: Of the local searches.
+        begun: Searches that are under way already. They take part if they are among the best.
+
+    Returns:
+        All the searches that took part.
+    """
+    first_rung = problem.protocol.ladder[0]
+    round_cost = constants.PATIENCE * method.kind.step_cost(problem, first_rung)
     unused = problem.tried(problem.protocol.screen)
-    assert unused is not None
     searches: list[Search] = []
     while unused.candidates.size:
-        before = problem.spent
-        round_cost = constants.RUNG_STEPS * method.step_cost(problem, ladder[0])
-        effort = min(problem.effort, problem.left / 4)
+        spent_before = problem.spent
+        effort = min(problem.effort, constants.BUDGET_SHARE * problem.left)
         count = int(np.clip(effort / round_cost, 1, constants.STARTS))
-        niches = unused.best(max(constants.PROMOTED * count, 4), constants.NICHE / 2).candidates
-        starts = problem.attempt(niches, ladder[0], "promote").best(count, constants.NICHE)
-        runners = [begin(starts.take([row])) for row in range(starts.candidates.size)]
-        searches += runners
-        race(problem, runners)
 
-        # A race that has far less work than the last one could hardly beat it.
-        if problem.budget is None or problem.left < (problem.spent - before) / 2:
+        # The screen ranks only roughly, so more than twice as many are looked at again.
+        niches = unused.best(2 * (count + 1), constants.NICHE / 2).candidates
+        starts = problem.attempt(niches, first_rung, "promote").best(count, constants.NICHE)
+        runners = [method.begin(starts.take([row])) for row in range(starts.candidates.size)]
+        runners = _ranked([*begun, *runners])[:count]
+        begun = ()
+        _race(problem, runners)
+        searches += runners
+
+        # A race with far less work than the last one could hardly beat it.
+        if problem.budget is None or problem.left < (problem.spent - spent_before) / 2:
             break
         ends = [search.best.candidates for search in runners]
         unused = unused.without(Candidates.join([starts.candidates, *ends]), constants.NICHE)
     return searches
 
 
-def promote(problem: Problem, candidates: Candidates) -> Trials:
-    """Run candidates on the ensemble that counts, which lets them become finalists."""
-    return problem.attempt(candidates, problem.protocol.searched, "promote")
-
-
-def race(problem: Problem, searches: list[Search]) -> None:
+def _race(problem: Problem, searches: list[Search]) -> None:
+    """Each round climbs a rung of the ladder. The last search goes on until it stops gaining."""
     ladder = problem.protocol.ladder
-    rounds = max(len(ladder), 1 + math.ceil(math.log2(len(searches))))
+    halvings = math.ceil(math.log2(len(searches)))
+    rounds = max(len(ladder), halvings + 1)
     for number in range(rounds):
         ensemble = ladder[min(number, len(ladder) - 1)]
         if 0 < number < len(ladder):
@@ -97,16 +118,28 @@ def race(problem: Problem, searches: list[Search]) -> None:
             for row, search in enumerate(searches):
                 search.restart(trials.take([row]))
         if number:
-            ranked = sorted(searches, key=lambda search: search.best.loss[0])
-            searches = ranked[: math.ceil(len(ranked) / 2)]
+            searches = _ranked(searches)[: math.ceil(len(searches) / 2)]
+
         rounds_left = rounds - number
-        # The last round gets all that is left of a budget, and each before it an even share.
-        until = problem.spent + problem.left / rounds_left
-        most_steps = np.inf if rounds_left == 1 else constants.RUNG_STEPS
-        steps = 0
-        while steps < most_steps and (going := [each for each in searches if not each.has_ended]):
-            method = type(going[0])
-            if problem.spent + len(going) * method.step_cost(problem, ensemble) / 2 > until:
-                break
-            method.step(problem, ensemble, going)
-            steps += 1
+        most_steps = math.inf if rounds_left == 1 else constants.PATIENCE
+        _round(problem, searches, ensemble, most_steps, most_work=problem.left / rounds_left)
+
+
+def _round(
+    problem: Problem, searches: list[Search], on: Ensemble, most_steps: float, most_work: float
+) -> None:
+    kind = type(searches[0])
+    until = problem.spent + most_work
+    steps = 0
+    while steps < most_steps:
+        going = [search for search in searches if not search.has_ended]
+        step_cost = len(going) * kind.step_cost(problem, on)
+        # The work is rounded to the nearest whole step.
+        if not going or problem.spent + step_cost / 2 > until:
+            return
+        kind.step(problem, on, going)
+        steps += 1
+
+
+def _ranked(searches: Sequence[Search]) -> list[Search]:
+    return sorted(searches, key=lambda search: search.loss)

@@ -8,6 +8,7 @@ import xarray as xr
 from rich.console import RenderableType
 
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
+from jbeam.studies.tuning.constants import NOTABLE_DB, USUAL_LAG_DB
 
 _ON_THE_MODEL = ("before_db", "sustained_db", "validated_db", "worst_corner_db", "limit_db")
 _ON_RIGS = {
@@ -15,8 +16,8 @@ _ON_RIGS = {
     "rig_worst_db": "worst\n(dB)",
     "rig_overshoot": "largest\novershoot",
 }
-_CLOSE_DB, _SHAKY_DB, _SLOW_DB = 3.0, 6.0, 12.0
-_MOST_SHOWN = 4  # numbers of a list
+# A list of more numbers would make the table too wide, so only its length is shown.
+_MOST_SHOWN = 4
 
 Run = dict[str, Any]
 
@@ -107,18 +108,18 @@ def _advice(runs: list[Run], total: int, about: Any) -> list[str]:
         "use it on hardware, tune with --robust": [
             not robust
             and (
-                gap(run, "sustained_db", "validated_db") > _SHAKY_DB
-                or gap(run, "sustained_db", "rig_worst_db") > _SHAKY_DB
+                gap(run, "sustained_db", "validated_db") > 2 * NOTABLE_DB
+                or gap(run, "sustained_db", "rig_worst_db") > 2 * NOTABLE_DB
             )
             for run in acting
         ],
         "The controller sets in slowly, and does far less within the scenario's own duration. "
         "Tune with --settling-penalty if that matters": [
-            figure(run, "sustained_db") - figure(run, "rms_attenuation_db") > _SLOW_DB
+            figure(run, "sustained_db") - figure(run, "rms_attenuation_db") > USUAL_LAG_DB
             for run in acting
         ],
-        f"Within {_CLOSE_DB:g} dB of the physical limit: more needs another actuator, position or "
-        "sample rate, not more tuning": [gap(run, "limit_db") <= _CLOSE_DB for run in acting],
+        f"Within {NOTABLE_DB:g} dB of the physical limit: more needs another actuator, position or "
+        "sample rate, not more tuning": [gap(run, "limit_db") <= NOTABLE_DB for run in acting],
     }
     lines = [
         f"{text} ({sum(holds)} of {total} cases)." if total > 1 else f"{text}."

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from jbeam.studies.tuning import constants
-from jbeam.studies.tuning.candidates import Candidates, Trials
+from jbeam.studies.tuning.candidates import Candidates
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.space import Space, coordinate
 
@@ -51,23 +51,25 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
             return
 
     count = _affordable(problem, wanted if problem.budget is None else np.inf)
-    # The spread takes a third of the runs, and each of the generations as much as half of that.
-    brood = math.ceil(count / 6)
-    spread = Candidates.join([given, _aligned(space, _spread(space, 3 * 2 * brood, random))])
-    tried = _screen(problem, spread)
-    for _ in range(constants.PATIENCE):
-        parents = tried.best(2 * constants.POPULATION, constants.NICHE).candidates
-        children = _screen(problem, _aligned(space, _children(space, parents, 3 * brood, random)))
-        tried = Trials.join([tried, children])
+    # The spread takes as many runs as two of the generations.
+    generations = 4
+    brood = math.ceil(count / (generations + 2))
+    drawn = round(brood / constants.ALIGNED_SHARE)
+    spread = _aligned(space, _spread(space, 2 * drawn, random))
+    _screen(problem, Candidates.join([given, spread]))
+    for _ in range(generations):
+        screened = problem.tried(problem.protocol.screen)
+        parents = screened.best(2 * constants.STARTS, constants.NICHE).candidates
+        _screen(problem, _aligned(space, _children(space, parents, drawn, random)))
 
 
-def _screen(problem: Problem, candidates: Candidates) -> Trials:
-    return problem.attempt(candidates, problem.protocol.screen, "screen")
+def _screen(problem: Problem, candidates: Candidates) -> None:
+    problem.attempt(candidates, problem.protocol.screen, "screen")
 
 
 def _affordable(problem: Problem, wanted: float) -> int:
     """How many of the wanted candidates fit in the screen's share of the budget. Two always do."""
-    within_budget = constants.SCREEN_SHARE * problem.left / problem.cost(problem.protocol.screen)
+    within_budget = constants.BUDGET_SHARE * problem.left / problem.cost(problem.protocol.screen)
     return max(int(min(wanted, within_budget)), 2)
 
 
@@ -91,9 +93,11 @@ def _combinations(
 
 
 def _aligned(space: Space, drawn: Candidates) -> Candidates:
-    """A third of the candidates: those within 60° of the path's phase, and else the nearest."""
-    merit = np.minimum(space.alignment(drawn), np.cos(np.pi / 3))
-    return drawn.take(np.argsort(-merit, kind="stable")[: drawn.size // 3])
+    """A share of the candidates: those that suit the path's phase, and else the nearest to it."""
+    # The rule holds only roughly, so all that pass it count alike.
+    merit = np.minimum(space.alignment(drawn), np.cos(np.pi * constants.ALIGNED_SHARE))
+    count = round(drawn.size * constants.ALIGNED_SHARE)
+    return drawn.take(np.argsort(-merit, kind="stable")[:count])
 
 
 def _spread(space: Space, count: int, random: np.random.Generator) -> Candidates:

@@ -106,7 +106,9 @@ def tune(
     if robust and max_overshoot is None:
         max_overshoot = constants.USUAL_OVERSHOOT
     bound = _overshoot_bound(max_overshoot)
-    objective = Objective(loss, float(effort_penalty) or None, float(settling_penalty) or None, bound)
+    objective = Objective(
+        loss, float(effort_penalty) or None, float(settling_penalty) or None, bound
+    )
     objective.check()
 
     named = uncertainty.USUAL_TOLERANCES

@@ -19,6 +19,42 @@ class Winner(NamedTuple):
     merit: float
 
 
+def choose(problem: Problem, given: Settings, at_rest: Settings) -> Settings:
+    """Decide what a tuning returns.
+
+    Args:
+        problem: After its search, which may have been stopped at any point.
+        given: The scenario's own settings.
+        at_rest: A controller that does nothing.
+
+    Returns:
+        The winner of the search, or `given` itself if that is as good. Where the result must be
+        safe, it is `at_rest` itself if nothing that is safe helps.
+    """
+    protocol = problem.protocol
+    screened = problem.tried(protocol.screen)
+    if not screened.candidates.size:
+        return given
+    if not problem.tried(protocol.searched).candidates.size:
+        # The search was stopped early, or had only choices to make.
+        best = screened.best(constants.STARTS)
+        problem.attempt(best.candidates, protocol.searched, "promote")
+
+    given_loss = _loss(problem, given, protocol.searched)
+    must_be_safe = protocol.starting is not None
+    # With the usual loss, doing nothing scores zero. A user's loss has no such known score.
+    helps = -constants.GAIN_DB if must_be_safe and problem.objective.loss is None else np.inf
+    candidate, least = winner(problem, bar=helps if must_be_safe else given_loss)
+
+    if given_loss < least + constants.WORTH_A_TEST_DB:
+        as_good = np.nextafter(least, np.inf)
+        if merit(problem, given, given_loss, as_good) < min(as_good, helps):
+            return given
+    if must_be_safe and not least < helps:
+        return at_rest
+    return given if candidate is None else problem.space.settings(candidate)
+
+
 def merit(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:
     """Find the loss to expect of one setting, on other rigs and later on.
 
@@ -29,7 +65,7 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
         to_beat: Once the merit is known to be no lower, the remaining runs are spared.
 
     Returns:
-        The merit, of which less is better. It is infinite for a setting that must be safe and is not.
+        The merit, of which less is better. It is infinite if a run that must be safe is not.
     """
     protocol = problem.protocol
 
@@ -54,10 +90,12 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
         return np.inf
 
     # The sustained figure begins late, and would not mind a controller that only then sets in.
-    own = protocol.searched._replace(length=None)
-    losses = problem.objective.of_runs(problem.cases.summaries(settings, own))
-    lag = problem.combine(losses, own).item() - found
-    return expected + constants.LAG_PRICE * max(lag - constants.USUAL_LAG_DB, 0)
+    lag = _loss(problem, settings, protocol.searched._replace(length=None)) - found
+    blemishes = max(lag - constants.USUAL_LAG_DB, 0)
+    if protocol.tie_break is not None:
+        runs = problem.cases.summaries(settings, protocol.tie_break)
+        blemishes += max(problem.objective.of_runs(runs).mean() - found, 0)
+    return expected + constants.TIE_PRICE * blemishes
 
 
 def winner(problem: Problem, bar: float) -> Winner:
@@ -71,17 +109,15 @@ def winner(problem: Problem, bar: float) -> Winner:
         The best of them.
     """
     remaining = problem.tried(problem.protocol.searched)
-    assert remaining is not None
     best = Winner(None, np.inf)
     distance = constants.MUTATION / 4
-    # What the tests took from the winner so far, they will mostly take from the next one too.
     worth_a_test = bar
     while (remaining.loss < worth_a_test).any():
         finalist, (found,) = remaining.best(1)
         earned = merit(problem, problem.space.settings(finalist), found, best.merit)
         if earned < best.merit:
             best = Winner(finalist, earned)
-            worth_a_test = min(bar, earned - constants.WORTH)
+            worth_a_test = min(bar, earned - constants.WORTH_A_TEST_DB)
         # A setting shares its faults with its neighbours, so each finalist keeps further away.
         remaining = remaining.without(finalist, distance)
         distance *= np.sqrt(2)
@@ -93,10 +129,15 @@ def winner(problem: Problem, bar: float) -> Winner:
     return best
 
 
+def _loss(problem: Problem, setting: Settings, ensemble: Ensemble) -> float:
+    losses = problem.objective.of_runs(problem.cases.summaries(setting, ensemble))
+    return problem.combine(losses, ensemble).item()
+
+
 def _is_safe(problem: Problem, runs: Summary) -> bool:
     """Whether no run amplifies, fails or comes near the bound on overshoot."""
     bound = problem.objective.overshoot_within(constants.OVERSHOOT_MARGIN)
-    return bool(((runs.second_half_db > -constants.HARMLESS_DB) & (runs.overshoot < bound)).all())
+    return bool(((runs.second_half_db > -constants.GAIN_DB) & (runs.overshoot < bound)).all())
 
 
 def _gentler(problem: Problem, finalist: Candidates) -> Candidates:

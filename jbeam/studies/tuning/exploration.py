@@ -1,0 +1,97 @@
+"""Chooses the screen and the local searches that suit a loop, and runs them."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import TypeVar
+
+import numpy as np
+import optax
+
+from jbeam.compiler.precision import float64
+from jbeam.studies.tuning import constants, screening
+from jbeam.studies.tuning.candidates import Candidates
+from jbeam.studies.tuning.descent import Descent
+from jbeam.studies.tuning.evolution import Evolution
+from jbeam.studies.tuning.problem import Problem
+from jbeam.studies.tuning.refinement import Method, refine
+from jbeam.studies.tuning.task import Task
+
+T = TypeVar("T")
+
+
+def explore(problem: Problem, task: Task, threads: Executor) -> None:
+    """Screen and refine.
+
+    Args:
+        problem: It gets the trials.
+        task: What posed it.
+        threads: For work that need not wait for the screen.
+    """
+    random = np.random.default_rng(task.seed)
+    space = problem.space
+    given = space.nearest(task.cells[0])
+    if not space.axes:
+        screening.explore(problem, given, random)
+        return
+
+    # An array has too many entries for anything but a gradient, however rough the loop may be.
+    has_array = any(axis.setting.scale == "array" for axis in space.axes)
+    is_smooth = has_array or problem.cases.loops(space.opening)[0].controller.is_smooth
+    own_screen = screening.try_starts if is_smooth else screening.explore
+    screen = functools.partial(own_screen, problem, given, random)
+    evolution = Method(Evolution, functools.partial(Evolution, random=random))
+
+    if task.optimiser is not None and (is_smooth or problem.protocol.evens_out_chaos):
+        descents = _descend(problem, task.optimiser, given, screen, threads)
+        if not any(descent.has_gradient for descent in descents):
+            refine(problem, evolution)
+        return
+    screen()
+    refine(problem, evolution)
+    if task.optimiser is not None:
+        _polish(problem, task.optimiser)
+
+
+def aside(threads: Executor, work: Callable[[], T]) -> Future[T]:
+    """Start some work in another thread, with this one's precision and choice of device.
+
+    Args:
+        threads: They run it.
+        work: It must not count as work of the search, whose record has a fixed order.
+
+    Returns:
+        Its future, whose `result` raises any error.
+    """
+    return threads.submit(contextvars.copy_context().run, float64()(work))
+
+
+def _descend(
+    problem: Problem,
+    optimiser: optax.GradientTransformation,
+    given: Candidates,
+    screen: Callable[[], None],
+    threads: Executor,
+) -> list[Descent]:
+    """Race descents from the given settings and from the screen's starts."""
+    ensemble = problem.protocol.ladder[0]
+    places = Descent.first_places(ensemble)
+    # This start is known already, so its step runs beside the screen, and both compile at once.
+    first_step = aside(threads, lambda: problem.differentiate(given, ensemble, [places]))
+    screen()
+    (slopes,) = problem.count(first_step.result(), ensemble)
+    from_given = Descent(slopes.trial, optimiser)
+    from_given.learn(problem, ensemble, slopes)
+    method = Method(Descent, functools.partial(Descent, optimiser=optimiser))
+    return refine(problem, method, begun=[from_given])
+
+
+def _polish(problem: Problem, optimiser: optax.GradientTransformation) -> None:
+    """Most runs of a rough loop are chaotic, but the best seldom is, so its gradient may help."""
+    searched = problem.protocol.searched
+    descent = Descent(problem.tried(searched).best(1), optimiser, constants.POLISH_SHARE)
+    # The first step only finds the gradient. After it, one step without progress ends the polish.
+    Descent.step(problem, searched, [descent])
+    while not descent.has_ended and descent.idle < 2 and problem.left > -problem.cost(searched):
+        Descent.step(problem, searched, [descent])
