@@ -18,8 +18,8 @@ from jbeam.compiler.precision import float64
 from jbeam.execution.uncertainty import pin_frequency
 from jbeam.plots import style
 from jbeam.studies.published import FREQUENCY, NODE, published_cells
-from jbeam.studies.tuning.cases import Cases, Horizon
-from jbeam.studies.tuning.rigs import draw_rigs
+from jbeam.studies.tuning import protocol
+from jbeam.studies.tuning.cases import Cases, Settings
 
 CELLS = DOCS / "tables" / "tuned.csv"
 GRID = {FREQUENCY: [20, 40, 60, 80], NODE: [10, 12, 14, 16]}
@@ -58,8 +58,8 @@ def _papers_settings(case: str) -> pd.DataFrame:
     """On the rigs that a tuning reports on."""
     cells = published_cells(case)
     cases = Cases([pin_frequency(jbeam.load(case, cell.values)) for cell in cells])
-    rigs = draw_rigs({}, cases.scenarios[0]["seed"]).reporting
-    runs = cases.summaries({}, {}, Horizon.SUSTAINED, rigs).second_half_db.reshape(len(cells), -1)
+    rigs = protocol.robust({}, None, cases.scenarios[0]["seed"]).reporting
+    (runs,) = cases.summaries(Settings({}, {}), rigs).second_half_db
     figures = {"rig_mean_db": runs.mean(axis=1), "rig_worst_db": runs.min(axis=1)}
     table = pd.DataFrame([{key: cell.values[key] for key in GRID} for cell in cells])
     return table.assign(**figures, case=case, tuning="paper")

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 import jbeam
 from experiments.pages import markdown, save_figure, write_table
 from jbeam.plots.style import BLACK, BLUE, GREY, new_figure, styled
-from jbeam.studies.tuning.rigs import draw_rigs
+from jbeam.studies.tuning import protocol
 
 _SHOWN, _SPAN = 6.0, 0.1  # seconds: of the picture, and of each point of an envelope
 _COLUMNS = {
@@ -26,8 +26,8 @@ def _envelope(motion: np.ndarray) -> np.ndarray:
 def _picture(tuned: jbeam.Scenario) -> Figure:
     loop, rollout = tuned.build().lasting(_SHOWN), jbeam.jit(jbeam.rollout)
     amplitude = _envelope(np.asarray(rollout(loop, False).measurement))[-1]
-    rigs = draw_rigs({}, tuned["seed"])
-    loops = [rig.apply(loop, tuned.tables.plant, amplitude) for rig in rigs.reporting]
+    rigs = protocol.robust({}, None, tuned["seed"]).reporting.rigs
+    loops = [rig.apply(tuned, loop, amplitude) for rig in rigs]
     figure, (left, right) = new_figure(1, 2, (8.0, 3.1), sharex=True)
     for controlled, colour, name in (False, GREY, "Without control"), (True, BLUE, "With control"):
         motions = [1e6 * np.ravel(rollout(rig, controlled).displacement) for rig in loops]

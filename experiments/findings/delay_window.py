@@ -7,10 +7,9 @@ import numpy as np
 import jbeam
 from experiments.pages import markdown, save_figure, write_table
 from jbeam.compiler.precision import float64
+from jbeam.linear import scales
 from jbeam.plots import style
 from jbeam.studies.published import published_cells
-from jbeam.studies.tuning.cases import Cases
-from jbeam.studies.tuning.scales import measure_scales
 
 _DELAYS = np.arange(25)
 _WEIGHTS = np.geomspace(0.1, 100, 7)
@@ -21,7 +20,7 @@ def _cell(scenario: jbeam.Scenario) -> tuple[np.ndarray, np.ndarray]:
     """For each delay: the best attenuation over R_u, and G_f's phase error in degrees."""
     vary = {"controller.delay": _DELAYS, "controller.control_weight": _WEIGHTS}
     swept = jbeam.sweep(scenario.set({"duration": 40.0}), vary).to_xarray()["second_half_db"]
-    plant = measure_scales(Cases([scenario]), range(1)).gain.item()
+    plant = scales.measure(scenario.build(), amplitude=1.0).gain.item()
     angle = 2 * np.pi * scenario["disturbance.frequency"] * scenario["sample_time"]
     q, radius = np.exp(1j * angle), scenario["controller.pole_radius"]
     resonator = q**2 - 2 * radius * np.cos(angle) * q + radius**2

@@ -222,11 +222,11 @@ def map_jobs(jobs: Sequence[Job]) -> list[PyTree]:
     """
     parts_by_job = [_parts(job) for job in jobs]
     parts = [part for own_parts in parts_by_job for part in own_parts]
-    if len(parts) == 1 and threading.current_thread() is not threading.main_thread():
-        # The pool's threads may all be waiting for another program to compile.
-        return [parts[0]()]
-    results = _pool().map(operator.call, parts)
-    return [concatenated([next(results) for _ in own_parts]) for own_parts in parts_by_job]
+    # JAX releases the interpreter's lock while a program runs, so threads fill the cores. Each call
+    # has its own, since those of a common pool might all be waiting for another program to compile.
+    with ThreadPoolExecutor(max(workers(), len(gpus())), thread_name_prefix="jbeam") as pool:
+        results = pool.map(operator.call, parts)
+        return [concatenated([next(results) for _ in own_parts]) for own_parts in parts_by_job]
 
 
 def _parts(job: Job) -> list[Callable[[], PyTree]]:
@@ -297,13 +297,6 @@ def concatenated(parts: list[Rows]) -> Rows:
         A pytree of NumPy arrays that holds the rows of all parts, in order.
     """
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    # JAX releases the interpreter's lock while a program runs, so threads fill the cores.
-    # Half of them may be waiting for one program to compile, while others have one that can run.
-    return ThreadPoolExecutor(2 * max(workers(), len(gpus())), thread_name_prefix="jbeam")
 
 
 def _power_of_two(most: float) -> int:

@@ -3,8 +3,7 @@
 import contextvars
 import functools
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import optax
@@ -18,16 +17,14 @@ from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.refinement import Method, refine
 from jbeam.studies.tuning.task import Task
 
-T = TypeVar("T")
 
-
-def explore(problem: Problem, task: Task, threads: Executor) -> None:
+def explore(problem: Problem, task: Task, meanwhile: Callable[[], object]) -> None:
     """Screen and refine.
 
     Args:
         problem: It gets the trials.
         task: What posed it.
-        threads: For work that need not wait for the screen.
+        meanwhile: Other work of the tuning, which is called if the search would otherwise wait.
     """
     random = np.random.default_rng(task.seed)
     space = problem.space
@@ -44,7 +41,7 @@ def explore(problem: Problem, task: Task, threads: Executor) -> None:
     evolution = Method(Evolution, functools.partial(Evolution, random=random))
 
     if task.optimiser is not None and (is_smooth or problem.protocol.evens_out_chaos):
-        descents = _descend(problem, task.optimiser, given, screen, threads)
+        descents = _descend(problem, task.optimiser, given, screen, meanwhile)
         if not any(descent.has_gradient for descent in descents):
             refine(problem, evolution)
         return
@@ -54,32 +51,24 @@ def explore(problem: Problem, task: Task, threads: Executor) -> None:
         _polish(problem, task.optimiser)
 
 
-def aside(threads: Executor, work: Callable[[], T]) -> Future[T]:
-    """Start some work in another thread, with this one's precision and choice of device.
-
-    Args:
-        threads: They run it.
-        work: It must not count as work of the search, whose record has a fixed order.
-
-    Returns:
-        Its future, whose `result` raises any error.
-    """
-    return threads.submit(contextvars.copy_context().run, float64()(work))
-
-
 def _descend(
     problem: Problem,
     optimiser: optax.GradientTransformation,
     given: Candidates,
     screen: Callable[[], None],
-    threads: Executor,
+    meanwhile: Callable[[], object],
 ) -> list[Descent]:
     """Race descents from the given settings and from the screen's starts."""
     ensemble = problem.protocol.ladder[0]
     places = Descent.first_places(ensemble)
-    # This start is known already, so its step runs beside the screen, and both compile at once.
-    first_step = aside(threads, lambda: problem.differentiate(given, ensemble, [places]))
-    screen()
+    # This start is known already. So its step runs beside the screen, and while the gradient's
+    # program compiles on one core, the other does all that needs no gradient.
+    with ThreadPoolExecutor(1) as thread:
+        in_context = contextvars.copy_context().run
+        differentiate = float64()(problem.differentiate)
+        first_step = thread.submit(in_context, differentiate, given, ensemble, [places])
+        screen()
+        meanwhile()
     (slopes,) = problem.count(first_step.result(), ensemble)
     from_given = Descent(slopes.trial, optimiser)
     from_given.learn(problem, ensemble, slopes)

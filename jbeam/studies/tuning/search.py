@@ -1,9 +1,9 @@
 """One tuning from start to finish: pose it, screen, refine, validate and report."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from jbeam.loop.metrics import Summary
 from jbeam.scenario import tunable
 from jbeam.studies.tuning import constants, figures, validation
 from jbeam.studies.tuning.cases import Cases, Settings
-from jbeam.studies.tuning.exploration import aside, explore
+from jbeam.studies.tuning.exploration import explore
 from jbeam.studies.tuning.problem import Milestone, Problem, Stopped
 from jbeam.studies.tuning.task import Task, pose
 from jbeam.units import Units
@@ -67,26 +67,28 @@ def search(
     cases = problem.cases
     given = _given(problem)
 
-    with ThreadPoolExecutor() as threads:
-        # The given settings may need a program of their own, which compiles during the search.
-        before = aside(threads, lambda: figures.before(cases, task.protocol, given))
-        given_limits = aside(threads, lambda: _limits(cases, {}))
-        with contextlib.suppress(Stopped):
-            explore(problem, task, threads)
+    @functools.cache
+    def as_given() -> tuple[dict[str, np.ndarray], list[Limit]]:
+        return figures.before(cases, task.protocol, given), _limits(cases, {})
+
+    with contextlib.suppress(Stopped):
+        explore(problem, task, meanwhile=as_given)
     problem.stop = threading.Event()
 
     at_rest = Settings(task.cells[0].tables.controller.at_rest(), {})
     tuned = validation.choose(problem, given, at_rest)
     values = {} if tuned is given else _as_values(tuned)
     summary, after = figures.after(cases, task.protocol, tuned)
-    beyond_controller = _beyond_controller(task, values)
+    before, limits = as_given()
+    if beyond_controller := _beyond_controller(task, values):
+        limits = _limits(cases, beyond_controller)
     does_nothing = np.full(len(task.cells), tuned is at_rest)
     loop = cases.loops({})[0]
     return Outcome(
         values=values,
         summary=summary,
-        figures=before.result() | after | {"does_nothing": does_nothing},
-        limits=_limits(cases, beyond_controller) if beyond_controller else given_limits.result(),
+        figures=before | after | {"does_nothing": does_nothing},
+        limits=limits,
         history=problem.history,
         about={
             "sustained_duration": cases.duration(1),
