@@ -1,6 +1,7 @@
 """optax, CMA-ES and TPE on the robust loss, at equal wall time: a table of docs/tuning.md."""
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable
@@ -13,41 +14,45 @@ from experiments.pages import markdown, write_table
 from experiments.speed.measuring import hardware
 from jbeam.compiler.precision import float64
 from jbeam.studies.published import FREQUENCY, NODE
-from jbeam.studies.tuning import refinement, screening
+from jbeam.studies.tuning import constants, protocol, refinement, screening
+from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER, Descent
+from jbeam.studies.tuning.evolution import Evolution
 from jbeam.studies.tuning.freedom import free_settings
-from jbeam.studies.tuning.problem import Objective, Problem, Stopped, Trials
-from jbeam.studies.tuning.robust import redesign
-from jbeam.studies.tuning.search import Task, pose
+from jbeam.studies.tuning.objective import Objective
+from jbeam.studies.tuning.problem import Problem, Stopped
+from jbeam.studies.tuning.task import Task, pose, redesign
 
 Method = Callable[[Problem, int], None]
 _CELLS = (("displacement", 40, 10), ("displacement", 80, 12), ("acceleration-estimator", 20, 14))
-_SEEDS, _BUDGET, _STARTS = range(3), 64, 8
+_SEEDS = range(3)
 _THETA = "controller.initial_coefficients"
 
 
 def _started(scenario: jbeam.Scenario, more: list[str], seed: int) -> Problem:
     """The tuner's own problem, after the outer search that every method starts from."""
-    design = redesign(scenario, (), gentle=True)
-    keys = [*free_settings(scenario.set(design), None, {}, set(), set()), *more]
-    settings = free_settings(scenario.set(design), keys, {}, set(), set())
-    objective = Objective(max_overshoot=2.0)
-    task = Task([scenario], design, settings, {}, {}, True, None, objective, None, 0, seed)
-    problem, _ = pose(task)
-    given = problem.space.nearest(scenario)
-    screening.try_starts(problem, given, _STARTS, np.random.default_rng(seed))
-    screening.promote(problem, 0)
+    design = redesign(scenario, held={"controller.order"}, bounded=(), fades_in=True)
+    designed = scenario.set(design.values)
+    settings = free_settings(designed, [*free_settings(designed, None, {}), *more], {})
+    objective = Objective(max_overshoot=constants.USUAL_OVERSHOOT)
+    ensembles = protocol.robust({}, None, seed)
+    problem = pose(Task([scenario], design, settings, ensembles, objective, None, None, seed))
+    screening.try_starts(problem, problem.space.nearest(scenario), np.random.default_rng(seed))
+    best = problem.tried(ensembles.screen).best(constants.STARTS)
+    problem.attempt(best.candidates, ensembles.searched, "promote")
     return problem
 
 
 def _cma_es(problem: Problem, seed: int) -> None:
+    begin = functools.partial(Evolution, random=np.random.default_rng(seed))
     while True:
-        refinement.evolve(problem, problem.spent + 1.5 * _BUDGET, np.random.default_rng(seed))
+        refinement.refine(problem, refinement.Method(Evolution, begin))
 
 
 def _tpe(problem: Problem, seed: int) -> None:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed, multivariate=True))
-    known, names = Trials.join(problem.screened), list(map(str, range(len(problem.space.axes))))
+    known = problem.tried(problem.protocol.screen)
+    names = list(map(str, range(len(problem.space.axes))))
     cube = dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
     for position, loss in zip(known.candidates.position.tolist(), known.loss, strict=True):
         values = dict(zip(names, position, strict=True))
@@ -55,11 +60,11 @@ def _tpe(problem: Problem, seed: int) -> None:
     while True:
         trial = study.ask(cube)
         asked = known.candidates.take([0]).moved([trial.params[name] for name in names])
-        study.tell(trial, problem.attempt(asked, "tpe").loss[0])
+        study.tell(trial, problem.attempt(asked, problem.protocol.searched, "tpe").loss[0])
 
 
 def _best(problem: Problem) -> float:
-    return -Trials.join(problem.tried).loss.min()
+    return -problem.tried(problem.protocol.searched).loss.min()
 
 
 def _within(seconds: float, method: Method, problem: Problem, seed: int) -> float:
@@ -72,9 +77,12 @@ def _within(seconds: float, method: Method, problem: Problem, seed: int) -> floa
 def _contest(scenario: jbeam.Scenario, more: list[str], seed: int) -> list[float]:
     """The free numbers, the seconds that optax took, the starting score, and each method's."""
     problem = _started(scenario, more, seed)
-    problem.gradients(Trials.join(problem.tried).best(1).candidates)  # Compiles it.
+    searched = problem.protocol.searched
+    descents = refinement.Method(Descent, functools.partial(Descent, optimiser=DEFAULT_OPTIMISER))
+    # This compiles the gradient, which the contest leaves out.
+    problem.differentiate(problem.tried(searched).best(1).candidates, searched, [[0]])
     start, begin = _best(problem), time.perf_counter()
-    refinement.descend(problem, _BUDGET, refinement.DEFAULT_OPTIMISER)
+    refinement.refine(problem, descents)
     seconds = time.perf_counter() - begin
     peers = [_within(seconds, way, _started(scenario, more, seed), seed) for way in (_cma_es, _tpe)]
     return [len(problem.space.axes), seconds, start, _best(problem), *peers]

@@ -1,15 +1,17 @@
 """The batches that the estimate is about, as jbeam would hand them to a GPU."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 import jbeam
 from jbeam.execution.batch import Row, Shared, evaluate_row
 from jbeam.execution.devices import at_once
+from jbeam.loop.loop import with_length_as_value
+from jbeam.studies.tuning.cases import gradient_job
+from jbeam.studies.tuning.objective import Objective
 
 # Each run lasts this many seconds, as in the benchmarks.
 _DURATION = 10.0
@@ -35,14 +37,11 @@ class Program(NamedTuple):
 class Batch(NamedTuple):
     """A function of one run, with the arguments that `devices.map_rows` takes."""
 
-    function: Callable[[Shared, Row], PyTree]
-    shared: Shared
+    function: Callable[[PyTree, Row], PyTree]
+    shared: PyTree
     rows: Row
-
-    @property
-    def samples(self) -> int:
-        """The length of each run."""
-        return self.shared.loop.steps
+    samples: int
+    """The length of each run."""
 
     def on_gpu(self) -> Program:
         """The program that a GPU would run."""
@@ -63,7 +62,7 @@ def sweep(runs: int, precision: str) -> Batch:
         "displacement", {"duration": _DURATION, "solver.precision": precision}
     ).build()
     values = {"controller.control_weight": np.geomspace(0.1, 10, runs)}
-    return Batch(evaluate_row, Shared(loop, jbeam.baseline(loop)), Row(values, baseline=None))
+    return Batch(evaluate_row, _shared(loop), Row(values, baseline=None), loop.steps)
 
 
 def gradients(runs: int) -> Batch:
@@ -78,11 +77,9 @@ def gradients(runs: int) -> Batch:
     scenario = jbeam.load("piezo-beam", {"duration": _DURATION, **_ROBUST_DESIGN})
     loop = scenario.build()
     values = {key: np.full(runs, scenario[key]) for key in _TUNED_KEYS}
-    return Batch(_gradient, Shared(loop, jbeam.baseline(loop)), Row(values, baseline=None))
+    job = gradient_job(_shared(loop), Row(values, baseline=None), Objective(max_overshoot=2.0))
+    return Batch(job.function, job.shared, job.rows, loop.steps)
 
 
-def _gradient(shared: Shared, row: Row) -> Mapping[str, Array]:
-    def loss(values: Mapping[str, Array]) -> Array:
-        return evaluate_row(shared, row._replace(values=values)).loss
-
-    return jax.grad(loss)(row.values)
+def _shared(loop: jbeam.Loop) -> Shared:
+    return Shared(with_length_as_value(loop), jbeam.baseline(loop))

@@ -48,6 +48,9 @@ def test_a_compilation_is_noticed():
         (f"sensitivity --key {KEY}", {}),
         (f"sensitivity --analysis margins --key {KEY}", {}),
         (f"sensitivity --vary {KEY}=10,20", {}),
+        ("tune --budget 8 --out results --overwrite", {}),
+        ("tune --robust --budget 4 --out results --overwrite", {}),
+        ("sensitivity --analysis tolerance --samples 4", {}),
         ("benchmark --runs 8", {}),
     ],
 )

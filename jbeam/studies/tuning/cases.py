@@ -195,21 +195,29 @@ def _job(shared: Shared, columns: Columns, objective: Objective | None) -> Job:
     rows = Row(dict(columns) or batch.unchanged_run(loop), baseline=None)
     if objective is None:
         return Job(batch.evaluate_row, shared, rows, batch.run_bytes(loop))
-    # As arrays, the penalties and the bound are values of the program, and not part of it.
-    traced_objective = jax.tree.map(np.asarray, objective)
-    return Job(differentiate_row, (shared, traced_objective), rows, batch.gradient_bytes(loop))
+    return gradient_job(shared, rows, objective)
 
 
-def differentiate_row(common: tuple[Shared, Objective], row: Row) -> Differentiated:
-    """Run one run of a batch with its gradient. This is the function that the devices compile.
+def gradient_job(shared: Shared, rows: Row, objective: Objective) -> Job:
+    """Ask for some runs of one loop with their gradients.
 
     Args:
-        common: What the batch shares, and the loss to differentiate.
-        row: The run's values.
+        shared: The loop and its baseline.
+        rows: The values of each run.
+        objective: The loss to differentiate.
 
     Returns:
-        The run's loss, and the gradient in each of its values that is a real number.
+        A job whose results are `Differentiated`.
     """
+    # As arrays, the penalties and the bound are values of the program, and not part of it.
+    traced_objective = jax.tree.map(np.asarray, objective)
+    return Job(
+        _differentiate_row, (shared, traced_objective), rows, batch.gradient_bytes(shared.loop)
+    )
+
+
+def _differentiate_row(common: tuple[Shared, Objective], row: Row) -> Differentiated:
+    """One run's loss, and the gradient in each of its values that is a real number."""
     shared, objective = common
 
     def loss(moving: Columns) -> tuple[Array, Array]:

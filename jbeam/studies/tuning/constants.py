@@ -37,7 +37,7 @@ DRAWN_RIGS = 5
 """So many drawn rigs rank the finalists. Twice as many report, and thrice as many test a start."""
 
 NUDGES = 4
-"""So many nudged plants, in opposite pairs, rank plain finalists. As many others report."""
+"""So many nudged plants, in opposite pairs, give `perturbed_db`. Twice as many rank finalists."""
 
 WORST_SHARE = 1 / 3
 """The worst corner has this weight beside the mean. Few real rigs are as far off as a corner."""

@@ -68,14 +68,9 @@ class Descent(LocalSearch):
         self._step_share = step_share
         super().__init__(start)
 
-    @property
-    def has_ended(self) -> bool:
-        return self._is_lost or super().has_ended
-
     def restart(self, best: Trials) -> None:
         super().restart(best)
         self._next = best.candidates
-        self._is_lost = False
         self._best_gradient: np.ndarray | None = None
         self._gradients_by_place: dict[int, np.ndarray] = {}
         self._places: list[int] = []
@@ -115,7 +110,7 @@ class Descent(LocalSearch):
         self.note(trial)
 
         if self._best_gradient is None:
-            self._is_lost = True
+            self.is_lost = True
             return
         # Steps that have gained nothing for half the patience are probably too long.
         if not goes_on or self.idle == math.ceil(constants.PATIENCE / 2):

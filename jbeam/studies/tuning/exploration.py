@@ -82,5 +82,7 @@ def _polish(problem: Problem, optimiser: optax.GradientTransformation) -> None:
     descent = Descent(problem.tried(searched).best(1), optimiser, constants.POLISH_SHARE)
     # The first step only finds the gradient. After it, one step without progress ends the polish.
     Descent.step(problem, searched, [descent])
-    while not descent.has_ended and descent.idle < 2 and problem.left > -problem.cost(searched):
+    while not descent.is_lost and descent.idle < 2:
         Descent.step(problem, searched, [descent])
+        if problem.left <= 0:
+            return

@@ -55,7 +55,7 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
     """
     exact = protocol.exact
     # The nudges before these rank the finalists.
-    first_nudge = constants.NUDGES + 1
+    first_nudge = 2 * constants.NUDGES + 1
     nudged = (exact._replace(nudge=first_nudge + n) for n in range(constants.NUDGES))
     long, on_rigs, on_corners, on_nudged, own = _run(
         cases,

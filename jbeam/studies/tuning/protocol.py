@@ -77,7 +77,7 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
     """Search on the exact model, and on the corners of any uncertain keys.
 
     Args:
-        tolerances: The user's. Those with names are only for the rigs that are reported on.
+        tolerances: The user's. Those with names are for the rigs that break ties and report.
         sharing: Whether the mean or the worst of the runs counts. By default it is the worst.
         seed: Of the drawn rigs.
 
@@ -95,18 +95,18 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
     lengths = [1 / constants.STARTS]
     while lengths[-1] < 1:
         lengths.append(2 * lengths[-1])
-    nudges = range(1, constants.NUDGES + 1)
-    drawn = _drawn(tolerances, seed)
+    nudges = range(1, 2 * constants.NUDGES + 1)
+    usual_corners, _ = rigs.corner_rigs(rigs.with_usual(tolerances))
     return Protocol(
         screen=Ensemble(searched, lengths[0]),
         ladder=tuple(Ensemble(searched, length) for length in lengths),
         worst_share=0.0 if sharing == "mean" else 1.0,
         unseen=tuple(Ensemble(tuple(rig._replace(nudge=n) for rig in searched)) for n in nudges),
         starting=None,
-        tie_break=Ensemble(drawn.choosing),
+        tie_break=Ensemble(tuple(usual_corners)),
         exact=Rig(),
         corners=corners,
-        reporting=Ensemble(drawn.reporting),
+        reporting=Ensemble(_drawn(tolerances, seed).reporting),
         evens_out_chaos=False,
     )
 

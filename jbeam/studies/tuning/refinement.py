@@ -19,6 +19,7 @@ class LocalSearch(abc.ABC):
     Attributes:
         best: The best candidate so far, with its loss on the present ensemble.
         idle: The steps since the loss last fell by `GAIN_DB`.
+        is_lost: Whether it knows no next step.
     """
 
     def __init__(self, start: Trials) -> None:
@@ -31,12 +32,13 @@ class LocalSearch(abc.ABC):
     @property
     def has_ended(self) -> bool:
         """Whether it has stopped gaining."""
-        return self.idle >= constants.PATIENCE
+        return self.is_lost or self.idle >= constants.PATIENCE
 
     def restart(self, best: Trials) -> None:
         """Go on with another ensemble, on which its best candidate has this loss."""
         self.best = best
         self.idle = 0
+        self.is_lost = False
         self._last_progress = self.loss
 
     def note(self, trials: Trials) -> None:
@@ -79,33 +81,47 @@ def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = (
     Returns:
         All the searches that took part.
     """
-    first_rung = problem.protocol.ladder[0]
-    round_cost = constants.PATIENCE * method.kind.step_cost(problem, first_rung)
     unused = problem.tried(problem.protocol.screen)
     searches: list[Search] = []
+    winners: list[Search] = []
     while unused.candidates.size:
         spent_before = problem.spent
-        effort = min(problem.effort, constants.BUDGET_SHARE * problem.left)
-        count = int(np.clip(effort / round_cost, 1, constants.STARTS))
-
-        # The screen ranks only roughly, so more than twice as many are looked at again.
-        niches = unused.best(2 * (count + 1), constants.NICHE / 2).candidates
-        starts = problem.attempt(niches, first_rung, "promote").best(count, constants.NICHE)
-        runners = [method.begin(starts.take([row])) for row in range(starts.candidates.size)]
-        runners = _ranked([*begun, *runners])[:count]
+        starts, runners = _field(problem, method, unused, begun)
         begun = ()
-        _race(problem, runners)
+        winners.append(_race(problem, runners))
         searches += runners
-
+        if problem.budget is None or all(runner.is_lost for runner in runners):
+            return searches
         # A race with far less work than the last one could hardly beat it.
-        if problem.budget is None or problem.left < (problem.spent - spent_before) / 2:
+        if problem.left < (problem.spent - spent_before) / 2:
             break
-        ends = [search.best.candidates for search in runners]
-        unused = unused.without(Candidates.join([starts.candidates, *ends]), constants.NICHE)
+        ends = [runner.best.candidates for runner in runners]
+        unused = unused.without(Candidates.join([starts, *ends]), constants.NICHE)
+
+    # The rest of the budget goes to the best search, which may only have been on a plateau.
+    best = _ranked(winners)[0]
+    while not best.is_lost and _fits(problem, [best], problem.protocol.searched, problem.left):
+        best.step(problem, problem.protocol.searched, [best])
     return searches
 
 
-def _race(problem: Problem, searches: list[Search]) -> None:
+def _field(
+    problem: Problem, method: Method[Search], unused: Trials, begun: Sequence[Search]
+) -> tuple[Candidates, list[Search]]:
+    """The starts of a race, as many as its first round can afford, and the searches that run."""
+    first_rung = problem.protocol.ladder[0]
+    round_cost = constants.PATIENCE * method.kind.step_cost(problem, first_rung)
+    effort = min(problem.effort, constants.BUDGET_SHARE * problem.left)
+    count = int(np.clip(effort / round_cost, 1, constants.STARTS))
+
+    # The screen ranks only roughly, so more than twice as many are looked at again.
+    niches = unused.best(2 * (count + 1), constants.NICHE / 2).candidates
+    starts = problem.attempt(niches, first_rung, "promote").best(count, constants.NICHE)
+    runners = [method.begin(starts.take([row])) for row in range(starts.candidates.size)]
+    return starts.candidates, _ranked([*begun, *runners])[:count]
+
+
+def _race(problem: Problem, searches: list[Search]) -> Search:
     """Each round climbs a rung of the ladder. The last search goes on until it stops gaining."""
     ladder = problem.protocol.ladder
     halvings = math.ceil(math.log2(len(searches)))
@@ -118,27 +134,36 @@ def _race(problem: Problem, searches: list[Search]) -> None:
             for row, search in enumerate(searches):
                 search.restart(trials.take([row]))
         if number:
-            searches = _ranked(searches)[: math.ceil(len(searches) / 2)]
+            kept = math.ceil(len(searches) / 2)
+            ranked = _ranked(searches)
+            searches, dropped = ranked[:kept], ranked[kept:]
+            if dropped and ensemble != ladder[-1]:
+                # They may still be finalists, should the winner's whole valley fail its tests.
+                bests = Candidates.join([search.best.candidates for search in dropped])
+                problem.attempt(bests, ladder[-1], "promote")
 
         rounds_left = rounds - number
         most_steps = math.inf if rounds_left == 1 else constants.PATIENCE
         _round(problem, searches, ensemble, most_steps, most_work=problem.left / rounds_left)
+    return searches[0]
 
 
 def _round(
     problem: Problem, searches: list[Search], on: Ensemble, most_steps: float, most_work: float
 ) -> None:
-    kind = type(searches[0])
     until = problem.spent + most_work
     steps = 0
     while steps < most_steps:
         going = [search for search in searches if not search.has_ended]
-        step_cost = len(going) * kind.step_cost(problem, on)
-        # The work is rounded to the nearest whole step.
-        if not going or problem.spent + step_cost / 2 > until:
+        if not going or not _fits(problem, going, on, until - problem.spent):
             return
-        kind.step(problem, on, going)
+        going[0].step(problem, on, going)
         steps += 1
+
+
+def _fits(problem: Problem, searches: Sequence[Search], on: Ensemble, work: float) -> bool:
+    """Whether so much work, rounded to the nearest whole step, allows a step of each search."""
+    return len(searches) * searches[0].step_cost(problem, on) / 2 <= work
 
 
 def _ranked(searches: Sequence[Search]) -> list[Search]:

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import optax
@@ -14,21 +14,19 @@ from jbeam.execution import uncertainty
 from jbeam.execution.cluster import ExecutorLike
 from jbeam.execution.devices import use_device
 from jbeam.execution.grid import Axes, Grid
-from jbeam.loop.loop import length_of
 from jbeam.scenario import tunable
 from jbeam.scenario.control_tables import Redesign
 from jbeam.scenario.loading import ScenarioLike, load
-from jbeam.scenario.scenario import Scenario, build
+from jbeam.scenario.scenario import Scenario
 from jbeam.studies.options import MAX_SEED, Progress, by_key, key_list, silent, whole_number
 from jbeam.studies.tuning import constants, dispatch, protocol
-from jbeam.studies.tuning.cases import lasting
 from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER
 from jbeam.studies.tuning.freedom import Bounds, free_settings
 from jbeam.studies.tuning.objective import Loss, Objective
 from jbeam.studies.tuning.protocol import Sharing
 from jbeam.studies.tuning.result import Asked, TuningResult, tuning_dataset
 from jbeam.studies.tuning.search import Outcome
-from jbeam.studies.tuning.task import Task, pinned
+from jbeam.studies.tuning.task import Task, pinned, redesign
 
 
 @float64()
@@ -120,7 +118,7 @@ def tune(
         design = Redesign({}, {})
         if robust and free is None:
             middle = own_cells[len(own_cells) // 2]
-            design = _redesign(middle, held, bounds, fades_in=bound is not None)
+            design = redesign(middle, held, bounds, fades_in=bound is not None)
         served = grid.axes if shared else ()
         settings, *others = (
             free_settings(cell.set(design.values), free, bounds, held, served) for cell in own_cells
@@ -172,16 +170,3 @@ def _overshoot_bound(given: object) -> float | None:
     if not isinstance(given, numbers.Real) or not float(given) > 1:
         raise InputError(f"max_overshoot must be above 1, or inf for no bound, but got {given!r}.")
     return float(given)
-
-
-def _redesign(
-    scenario: Scenario, held: Collection[str], bounds: Bounds, fades_in: bool
-) -> Redesign:
-    """The controller's own design for rigs, without the sizes that the user has bounded."""
-    loop = build(scenario)
-    steps, _, late_steps = length_of(lasting(loop, constants.RIG_LENGTH))
-    until_judged = int(steps - late_steps) * loop.sample_time - float(loop.controller.start)
-    # The controller needs most of that time to settle at its full strength.
-    fade_within = until_judged / 4 if fades_in else None
-    values, sizes = tunable.redesign(scenario, held, fade_within)
-    return Redesign(values, {key: each for key, each in sizes.items() if key not in bounds})

@@ -1,6 +1,6 @@
 """One tuning as it is asked for, and the problem that this poses."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,13 +10,14 @@ import optax
 from jbeam.execution import uncertainty
 from jbeam.execution.gathering import RunJobs, run_jobs
 from jbeam.linear import scales
+from jbeam.loop.loop import length_of
 from jbeam.scenario import tunable
 from jbeam.scenario.control_tables import Redesign
 from jbeam.scenario.design import design_values
 from jbeam.scenario.scenario import Scenario, build
 from jbeam.settings import Setting
-from jbeam.studies.tuning import freedom
-from jbeam.studies.tuning.cases import Cases
+from jbeam.studies.tuning import constants, freedom
+from jbeam.studies.tuning.cases import Cases, lasting
 from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.protocol import Protocol
@@ -81,6 +82,29 @@ def pose(task: Task, run: RunJobs = run_jobs) -> Problem:
             choices[key] = freedom.choices(middle, key, setting, template)
     space = Space(ranged, choices, opening, template, measured)
     return Problem(cases, space, task.objective, task.protocol, task.budget)
+
+
+def redesign(
+    scenario: Scenario, held: Collection[str], bounded: Collection[str], fades_in: bool
+) -> Redesign:
+    """Ask the controller for its design for rigs.
+
+    Args:
+        scenario: The middle one of the cells.
+        held: The keys that must stay as they are.
+        bounded: The keys whose range the user has given. The design offers no sizes for them.
+        fades_in: Whether the start must be gentle.
+
+    Returns:
+        The design.
+    """
+    loop = build(scenario)
+    steps, _, late_steps = length_of(lasting(loop, constants.RIG_LENGTH))
+    until_judged = int(steps - late_steps) * loop.sample_time - float(loop.controller.start)
+    # The controller needs most of that time to settle at its full strength.
+    fade_within = until_judged / 4 if fades_in else None
+    values, sizes = tunable.redesign(scenario, held, fade_within)
+    return Redesign(values, {key: each for key, each in sizes.items() if key not in bounded})
 
 
 def pinned(cells: list[Scenario], settings: Mapping[str, Setting], always: bool) -> list[Scenario]:

@@ -1,13 +1,16 @@
 """Robust tuning of the paper's beam, judged on rigs that the tests build from scenario keys."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 import jbeam
 from jbeam.compiler.precision import float64
-from jbeam.execution import gathering
+from jbeam.execution import devices, gathering
 from jbeam.scenario.scenario import designed
-from jbeam.studies.tuning import search, study
+from jbeam.studies.tuning import dispatch
+from jbeam.studies.tuning.task import pose
 
 BEAM = jbeam.load("displacement", {"disturbance.frequency": 40.0})
 NODES = {"plant.actuator_node": [12, 14]}  # At node 14 the actuator saturates.
@@ -22,16 +25,16 @@ def tuned():
 def posed(monkeypatch):
     """The problem that `tune` would search."""
 
-    def pose(scenario, **options):
+    def task_of(scenario, **options):
         def stop(task, *_):
             raise LookupError(task)
 
-        monkeypatch.setattr(study, "search", stop)
+        monkeypatch.setattr(dispatch, "search", stop)
         with pytest.raises(LookupError) as caught:
             jbeam.tune(scenario, robust=True, **options)
         return caught.value.args[0]
 
-    return pose
+    return task_of
 
 
 def on_rigs(scenario, duration):
@@ -93,36 +96,42 @@ def test_the_gradient_in_settings_and_arrays_matches_central_differences(posed, 
     task = posed(
         scenario, free=keys, loss=lambda run: -run.rms_attenuation_db, max_overshoot=np.inf
     )
-    problem, _ = search.pose(task._replace(sharing="mean"))
+    problem = pose(task._replace(protocol=task.protocol._replace(worst_share=0.0)))
+    rigs = task.protocol.searched
     start = problem.space.nearest(scenario)
     assert start.position.shape == (1, 43)
-    assert problem.space.values(start)["target.decay"] == pytest.approx(scenario["target.decay"])
+    decay = problem.space.settings(start).columns["target.decay"]
+    assert decay == pytest.approx(scenario["target.decay"])
     steps = 1e-3 * np.random.default_rng(0).standard_normal((4, 43))
     above, below = (
-        problem.attempt(start.moved(start.position + s), "").loss for s in (steps, -steps)
+        problem.attempt(start.moved(start.position + s), rigs, "").loss for s in (steps, -steps)
     )
+    (slopes,) = problem.differentiate(start, rigs, [range(len(rigs.rigs))])
     np.testing.assert_allclose(
-        steps @ problem.gradients(start)[1][0], (above - below) / 2, rtol=0.05
+        steps @ slopes.weighted(slopes.gradients), (above - below) / 2, rtol=0.05
     )
 
 
 def test_fixed_keys_stay_and_a_rich_plant_is_offered_a_higher_order(posed):
     fast = BEAM.set({"sample_time": 4e-4})  # Half a period of the tone is 31 samples.
-    assert posed(fast).orders == {"controller.order": [20, 40]}
+    assert posed(fast).design.sizes == {"controller.order": [20, 40]}
     task = posed(fast, fixed=["controller.order", "target.kind"])
-    assert not task.orders and "target.kind" not in task.design
+    assert not task.design.sizes and "target.kind" not in task.design.values
     assert "controller.delay" in task.settings
 
 
 @pytest.mark.slow
 def test_cells_gathered_into_one_batch_give_the_same_tuning(tuned, monkeypatch):
-    sizes, map_rows = [], gathering.map_rows
+    sizes, map_jobs = [], devices.map_jobs
 
-    def counted(function, shared, rows, size):
-        sizes.append(len(rows[0][0].seed))
-        return map_rows(function, shared, rows, size)
+    def on_the_cores(function, shared, rows, *size):
+        sizes.append(devices.count_rows(rows))
+        return map_jobs([devices.Job(function, shared, rows)])[0]
 
-    monkeypatch.setattr(study, "runs_wide", lambda runs: True)
-    monkeypatch.setattr(gathering, "map_rows", counted)
+    monkeypatch.setattr(dispatch, "runs_wide", lambda runs: True)
+    monkeypatch.setattr(
+        gathering, "devices", Mock(runs_wide=lambda runs: True, map_rows=on_the_cores)
+    )
     assert jbeam.tune(BEAM, NODES, robust=True, budget=40).runs == tuned.runs
-    assert max(sizes) > 16  # One cell has at most so many rigs at once.
+    # The screen of one cell has 27 starts on two rigs.
+    assert max(sizes) > 54

@@ -1,71 +1,102 @@
-"""The tuner's parts, on functions with known minima and on the paper's beam."""
+"""The tuner's parts, on functions with known minima."""
 
-import dataclasses
+import ast
+import functools
 import itertools
+from pathlib import Path
 from unittest.mock import Mock
 
-import control
 import numpy as np
 import optax
 import pytest
 
 import jbeam
 from jbeam.compiler.precision import float64
-from jbeam.linear.dynamics import linear_plant, modes
-from jbeam.studies.tuning import refinement, screening, validation
-from jbeam.studies.tuning.cases import Horizon
-from jbeam.studies.tuning.problem import Trials
-from jbeam.studies.tuning.rigs import USUAL_TOLERANCES, draw_rigs
-from jbeam.studies.tuning.space import Candidates
+from jbeam.execution.rigs import Rig
+from jbeam.loop.metrics import Summary
+from jbeam.scenario.fields import KINDS
+from jbeam.settings import Setting
+from jbeam.studies.tuning import constants, protocol, screening, validation
+from jbeam.studies.tuning.candidates import Candidates
+from jbeam.studies.tuning.cases import Differentiated, Settings
+from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER, Descent
+from jbeam.studies.tuning.evolution import Evolution
+from jbeam.studies.tuning.objective import Objective
+from jbeam.studies.tuning.problem import Problem
+from jbeam.studies.tuning.protocol import Ensemble
+from jbeam.studies.tuning.refinement import Method, refine
+from jbeam.studies.tuning.space import Axis, Group
+
+PLAIN = protocol.plain({}, None, seed=0)
+ONE_RUN = PLAIN._replace(screen=PLAIN.searched, ladder=(PLAIN.searched,))
+EVOLUTION = Method(Evolution, functools.partial(Evolution, random=np.random.default_rng(0)))
 
 
 def at(*positions):
     return Candidates(np.array(positions, float), np.zeros((len(positions), 0), int))
 
 
-@dataclasses.dataclass
-class Valley:
-    """A quadratic with a little chaos, in the place of a `Problem`."""
+def descents(optimiser):
+    return Method(Descent, functools.partial(Descent, optimiser=optimiser))
 
-    weights: np.ndarray
-    best: np.ndarray
-    chaos: float = 0.0
-    steepness: float = 1.0
-    spent: float = 0.0
-    run_cost: float = 1.0
 
-    def __post_init__(self):
-        self.tried = []
-        self.screened = self.tried
-        self.attempt(at(np.full(len(self.best), 0.9)), "start")
+class Formula(Problem):
+    """The real bookkeeping, where the loss of a run is `loss(x, rig, length)` in the cube."""
 
-    def attempt(self, candidates, stage):
-        x, self.spent = candidates.position, self.spent + candidates.size
-        loss = (x - self.best) ** 2 @ self.weights + self.chaos * np.sin(1e9 * x[:, 0])
-        self.tried.append(Trials(candidates, loss))
-        return self.tried[-1]
+    effort = np.inf
 
-    def gradients(self, candidates):
-        self.spent += 5 * candidates.size
-        slope = 2 * self.weights * (candidates.position - self.best)
-        return self.attempt(candidates, "gradient"), self.steepness * slope
+    def __init__(self, loss, gradient, dimensions, ensembles=ONE_RUN, budget=None):
+        def answer(request):
+            x, (rigs, length) = request.settings.columns["x"], request.ensemble
+            losses = np.stack([loss(x, rig, length) for rig in rigs], axis=1)[:, None]
+            if request.objective is not None:
+                return Differentiated(losses, {"x": gradient(x, rigs[0])[:, None, None]})
+            return Summary._make([0 * losses] * 11)._replace(second_half_db=-losses)
+
+        def settings(candidates):
+            return Settings({}, {"x": candidates.position})
+
+        cases = Mock(run=lambda requests: list(map(answer, requests)), work=lambda length: length)
+        cases.summaries = lambda *request: cases.run([validation.Request(*request)])[0]
+        space = Mock(axes=[Axis("x", Setting())] * dimensions, choices={}, settings=settings)
+        space.groups = lambda candidates: [Group(np.arange(candidates.size), settings(candidates))]
+        space.slopes = lambda candidate: {"x": np.eye(dimensions)}
+        super().__init__(cases, space, Objective(), ensembles, budget)
+
+    def screened(self, *starts):
+        self.attempt(at(*starts), self.protocol.screen, "screen")
+        return self
 
     def found(self):
-        return Trials.join(self.tried).best(1).candidates.position[0]
+        return self.tried(self.protocol.searched).best(1).candidates.position[0]
+
+
+def valley(weights, best, chaos=0.0, steepness=1.0, **options):
+    """A quadratic with a little chaos, screened at one point."""
+
+    def loss(x, rig, length):
+        return (x - best) ** 2 @ weights + chaos * np.sin(1e9 * x[:, 0])
+
+    def gradient(x, rig):
+        return steepness * 2 * np.multiply(weights, x - best)
+
+    return Formula(loss, gradient, len(best), **options).screened([0.9] * len(best))
 
 
 def test_cma_es_finds_a_narrow_valley_under_chaos():
-    valley = Valley(np.array([1.0, 10, 100, 1000]), np.array([0.3, 0.6, 0.4, 0.7]), chaos=1e-3)
-    refinement.evolve(valley, 800, np.random.default_rng(0))
-    np.testing.assert_allclose(valley.found(), valley.best, atol=0.05)
+    best = [0.3, 0.6, 0.4, 0.7]
+    problem = valley([1.0, 10, 100, 1000], best, chaos=1e-3, budget=800)
+    refine(problem, EVOLUTION)
+    np.testing.assert_allclose(problem.found(), best, atol=0.05)
 
 
 @float64()
 @pytest.mark.parametrize("steepness", [1e12, np.inf, np.nan, 0.0])
 def test_a_useless_gradient_is_noticed(steepness):
-    valley = Valley(np.ones(2), np.full(2, 0.5), steepness=steepness)
-    assert not refinement.descend(valley, 100, optax.sgd(0.01))
-    assert valley.spent < 10
+    problem = valley([1, 1], [0.5, 0.5], steepness=steepness)
+    (descent,) = refine(problem, descents(optax.sgd(0.01)))
+    assert not descent.has_gradient
+    assert problem.spent < 10
 
 
 @pytest.mark.slow
@@ -73,57 +104,128 @@ def test_a_useless_gradient_is_noticed(steepness):
 @pytest.mark.parametrize(
     ("optimiser", "within"),
     # Only a search along the true loss can place the minimum of a quadratic so closely.
-    [(optax.lbfgs(), 1e-6), (optax.sgd(4e-3), 0.1), (refinement.DEFAULT_OPTIMISER, 0.02)],
+    [(optax.lbfgs(), 1e-6), (optax.sgd(4e-3), 0.1), (DEFAULT_OPTIMISER, 0.02)],
 )
 def test_any_optimiser_descends(optimiser, within):
-    valley = Valley(np.array([10.0, 100.0]), np.array([0.3, 0.6]))
-    assert refinement.descend(valley, 300, optimiser)
-    np.testing.assert_allclose(valley.found(), valley.best, atol=within)
+    problem = valley([10.0, 100.0], [0.3, 0.6])
+    (descent,) = refine(problem, descents(optimiser))
+    assert descent.has_gradient
+    np.testing.assert_allclose(problem.found(), [0.3, 0.6], atol=within)
 
 
-def test_validation_passes_over_settings_that_fail_late():
-    position = np.linspace(0, 1, 101)[:, None]
-    problem = Mock(copies=[None], tried=[Trials(at(*position), -40 + 10 * position[:, 0])])
-    problem.combine = lambda loss: loss
+@float64()
+@pytest.mark.parametrize("method", [EVOLUTION, descents(DEFAULT_OPTIMISER)])
+def test_a_search_ends_when_it_stops_gaining(method):
+    shallow, deep = (valley([depth] * 2, [0.2, 0.3]) for depth in (0.05, 500.0))
+    for problem in (shallow, deep):
+        refine(problem, method)
+    # The shallow valley is less deep than any gain that counts.
+    assert len(shallow.history) == len(["screen", "promote"]) + constants.PATIENCE
+    assert len(deep.history) > 2 * constants.PATIENCE
+    np.testing.assert_allclose(deep.found(), [0.2, 0.3], atol=0.03)
 
-    def losses(candidates, horizon, copies):
-        x = candidates.position[:, 0]
-        return np.where((horizon is Horizon.LONG) & (x < 0.3), 20, -40 + 10 * x)
 
-    problem.summaries = losses
-    best, _ = validation.winner(problem, lambda *run: validation.plain_merit(problem, *run), -10)
+def test_a_budget_is_spent_on_further_starts_and_is_kept_to():
+    def loss(x, rig, length):
+        return np.cos(20 * x).sum(axis=1)
+
+    starts = np.random.default_rng(0).random((400, 3))
+    problem = Formula(loss, None, 3, PLAIN, budget=2000).screened(*starts)
+    assert len(refine(problem, EVOLUTION)) > constants.STARTS
+    assert 0.8 * 2000 < problem.spent < 1.01 * 2000
+
+
+@float64()
+def test_a_descent_serves_all_rigs_with_two_gradients_a_step():
+    robust = protocol.robust({}, "mean", seed=0)
+    optima = {
+        rig: 0.5 + np.array([rig.errors[0][1], rig.errors[2][1]]) for rig in robust.searched[0]
+    }
+    differentiated = []
+
+    def gradient(x, rig):
+        differentiated.append(rig)
+        return 200 * (x - optima[rig])
+
+    def loss(x, rig, length):
+        return 100 * ((x - optima[rig]) ** 2).sum(axis=1)
+
+    problem = Formula(loss, gradient, 2, robust).screened([0.9, 0.1])
+    refine(problem, descents(DEFAULT_OPTIMISER))
+    np.testing.assert_allclose(problem.found(), np.mean(list(optima.values()), axis=0), atol=0.02)
+    steps = sum(milestone.stage == "gradient" for milestone in problem.history)
+    assert len(differentiated) == 2 * steps
+    assert set(differentiated) == set(optima)
+
+
+@pytest.mark.parametrize(
+    "fails",
+    [
+        lambda rig, length: length == constants.LONG_LENGTH,
+        lambda rig, length: rig.nudge > 0,
+        lambda rig, length: bool(rig.errors),
+    ],
+    ids=["late", "nudged", "on rigs"],
+)
+def test_validation_passes_over_settings_that_fail(fails):
+    def loss(x, rig, length):
+        return np.where(fails(rig, length) & (x[:, 0] < 0.3), 60, -40 + 10 * x[:, 0])
+
+    problem = Formula(loss, None, 1).screened(*np.linspace(0, 1, 101)[:, None])
+    best, _ = validation.winner(problem, bar=-10)
     assert 0.3 <= best.position[0, 0] < 0.7
 
 
 def test_discrete_settings_alone_are_all_tried():
-    problem = Mock(space=Mock(axes=[], counts=np.array([25, 2])), screen_cost=1.0)
-    screening.explore(problem, None, 30, np.random.default_rng(0))
-    tried = np.vstack([call.args[0].choice for call in problem.screen.call_args_list])
+    space = Mock(axes=[], counts=np.array([25, 2]))
+    problem = Mock(space=space, budget=30, left=30, cost=lambda ensemble: 1 / 8)
+    screening.explore(problem, None, np.random.default_rng(0))
+    tried = np.vstack([call.args[0].choice for call in problem.attempt.call_args_list])
     assert sorted(map(tuple, tried)) == list(itertools.product(range(25), range(2)))
 
 
-def test_reported_rigs_are_new_and_within_the_tolerances():
-    rigs = draw_rigs({"gain": 0.3, "plant.mass": 0.02, "disturbance.frequency": 0.0}, seed=0)
-    widths = USUAL_TOLERANCES | {"gain": 0.3, "plant.mass": 0.02, "tone": 0.0}
-    assert not {rig.errors for rig in rigs.reporting} & {
-        rig.errors for rig in rigs.tuned_on + rigs.choosing
-    }
+def test_a_plain_tuning_is_the_ensemble_of_one_exact_rig():
+    assert PLAIN.searched == Ensemble((Rig(),), length=1.0)
+
+
+@pytest.mark.parametrize("kind", [protocol.plain, protocol.robust])
+def test_reported_rigs_are_new_and_within_the_tolerances(kind):
+    ensembles = kind({"gain": 0.3, "plant.mass": 0.02, "tone": 0.0}, None, seed=0)
+    choosing = [*ensembles.ladder, *ensembles.unseen, ensembles.starting, ensembles.tie_break]
+    seen = {rig.errors for ensemble in filter(None, choosing) for rig in ensemble.rigs}
+    reporting = ensembles.reporting.rigs
+    assert len(reporting) == 10 and not seen & {rig.errors for rig in reporting}
+    widths = {"stiffness": 0.05, "damping": 0.2, "gain": 0.3, "plant.mass": 0.02, "tone": 0.0}
     for name, width in widths.items():
-        drawn = np.abs([dict(rig.errors)[name] for rig in rigs.reporting])
+        drawn = np.abs([dict(rig.errors)[name] for rig in reporting])
         assert width / 2 <= drawn.max() <= width
 
 
-@float64()
-@pytest.mark.parametrize("step", [0, 2.5e-3])
-def test_a_rig_moves_each_mode_of_a_model_without_a_stiffness(step):
-    paths = [control.tf(1, [1, 0.02 * omega, omega**2]) for omega in (100.0, 400.0)]
-    system = control.ss(paths[0]) + control.ss(paths[1])
-    system = control.c2d(system, step) * control.tf(1, [1, 0, 0], step) if step else system
-    scenario = jbeam.load("displacement", {"plant": system})
-    rig = draw_rigs({}, seed=0).tuned_on[0]  # 5% stiffer, with 20% less damping.
-    loop = rig.apply(scenario.build(), scenario.tables.plant, 1.0)
-    moved = modes(loop, linear_plant(loop))
-    np.testing.assert_allclose(
-        moved.frequency[:2] * 2 * np.pi, np.sqrt(1.05) * np.array([100, 400]), rtol=1e-4
-    )
-    np.testing.assert_allclose(moved.damping_ratio[:2], 0.008, rtol=1e-3)
+def tuner_nodes():
+    files = Path(constants.__file__).parent.glob("*.py")
+    return [ast.parse(file.read_text("utf-8")) for file in files]
+
+
+def test_the_tuner_has_at_most_30_constants():
+    def is_number(node):
+        parts = list(ast.walk(node))
+        has_number = any(type(getattr(part, "value", None)) in (int, float) for part in parts)
+        return has_number and not any(isinstance(part, ast.Name) for part in parts)
+
+    assigned = [node for tree in tuner_nodes() for node in tree.body if type(node) is ast.Assign]
+    assert 20 < sum(is_number(node.value) for node in assigned) <= 30
+
+
+def test_the_tuner_tests_for_no_kind_of_block_and_no_key_of_one():
+    jbeam.load("displacement")
+    kinds = {kind for section in KINDS.values() for kind in section}
+    texts = {
+        node.value
+        for tree in tuner_nodes()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    }
+    tables = (*KINDS, "sensor", "actuator", "virtual_sensor")
+    assert not {text for text in texts if text.startswith(tuple(f"{name}." for name in tables))}
+    # "linear" is a scale too, and "noise" an error of a rig.
+    assert texts & kinds <= {"linear", "noise"}

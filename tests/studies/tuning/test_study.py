@@ -17,7 +17,7 @@ from experiments.speed import numba_loop
 from experiments.speed.beam import sample
 from experiments.speed.numpy_peers import settings_of
 from jbeam.cli import main
-from jbeam.studies.tuning import study
+from jbeam.studies.tuning import dispatch
 from tests.small_beam import SMALL
 
 BEAM = jbeam.load("displacement")
@@ -150,7 +150,7 @@ def test_tolerances_report_the_worst_corner():
 
 @pytest.mark.slow
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch, capsys):
-    search, pressed = study.search, threading.Lock()
+    search, pressed = dispatch.search, threading.Lock()
 
     def interrupted(task, report, stop, *others):
         def press(spent):
@@ -161,8 +161,8 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch, capsys):
 
         return search(task, press, stop, *others)
 
-    monkeypatch.setattr(study, "search", interrupted)
-    monkeypatch.setattr(study, "workers", lambda: 0)
+    monkeypatch.setattr(dispatch, "search", interrupted)
+    monkeypatch.setattr(dispatch, "workers", lambda: 0)
     options = ["--vary", "plant.actuator_node=10,16", "--out", "out", "--json"]
     assert main(["tune", "displacement", *options]) == 130
     printed = json.loads(capsys.readouterr().out)
