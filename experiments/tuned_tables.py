@@ -35,16 +35,19 @@ _FIGURES += ["validated_db", "limit_db", "gradient_share"]
 _TUNINGS = {"robust": ["--robust"], "plain": [], "unbounded": ["--robust", "--max-overshoot=inf"]}
 
 
-def _tune(case: str, tuning: str) -> pd.DataFrame:
-    """As a whole process from cold, so that the time is what a user waits."""
+def command(case: str, tuning: str) -> list[str]:
+    """The words that tune the 16 cells of a case."""
     name, changes = CASES[case]
     options = [*_TUNINGS[tuning], *(f"--set={key}={value}" for key, value in changes.items())]
     options += [f"--vary={key}={json.dumps(values)[1:-1]}" for key, values in GRID.items()]
+    return ["jbeam", "tune", name, *options]
+
+
+def _tune(case: str, tuning: str) -> pd.DataFrame:
+    """As a whole process from cold, so that the time is what a user waits."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "out")
-        usage = run_process(
-            ["jbeam", "tune", name, *options, f"--out={out}"], Path(folder, "cache")
-        )
+        usage = run_process([*command(case, tuning), f"--out={out}"], Path(folder, "cache"))
         runs = jbeam.open_result(out).runs
     rows = [
         {key: run["values"][key] for key in GRID} | {key: run[key] for key in _FIGURES}

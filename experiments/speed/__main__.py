@@ -14,12 +14,11 @@ import numpy as np
 from experiments.pages import write_table
 from experiments.speed import numba_loop, workloads
 from experiments.speed.beam import sample
-from experiments.speed.measuring import Usage, fastest, hardware, run_process
+from experiments.speed.measuring import START, Usage, fastest, hardware, run_process
 from experiments.speed.numpy_peers import settings_of, with_python_control, with_rk45
 from experiments.speed.workloads import DURATION, SCENARIO
 
 _THETA = "controller.initial_coefficients"
-_START = [sys.executable, "-c", "import jax.numpy as j; j.ones(2)"]
 _COMMANDS = {
     "`jbeam simulate displacement --json`, with a value changed": "simulate displacement --json",
     "The same with its plots": "simulate displacement --out results",
@@ -80,7 +79,7 @@ def _processes(runs: int, repeats: int) -> dict[str, Usage]:
         # Compiling takes more memory than a sweep, so each sweep's programs are cached first.
         for duration in (DURATION, 10 * DURATION):
             run(workloads.sweep_command(2, duration), "sweep")
-        commands = {"start": min(run(_START, "start") for _ in range(2 * repeats))}
+        commands = {"start": min(run(START, "start") for _ in range(2 * repeats))}
         for label, line in _COMMANDS.items():
             changed = (f"--set=controller.control_weight={1 + i / 10}" for i in range(repeats + 1))
             _, *cached = (run(["jbeam", *line.split(), value], "commands") for value in changed)

@@ -16,13 +16,16 @@ import jax
 
 from jbeam.execution.devices import workers
 
+_ROOT = Path(__file__).parents[2]
 # A child's peak memory starts at its parent's size, so a small process starts the command.
 _LAUNCHER = """
 import resource, subprocess, sys, time
 begin = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+subprocess.run(sys.argv[1:], check=True)
 print(time.perf_counter() - begin, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+START = [sys.executable, "-c", "import jax.numpy as j; j.ones(2)"]
+"""The least that any command costs: Python imports JAX and makes an array."""
 _RSS_BYTES = 1 if sys.platform == "darwin" else 1024
 _BURST_SECONDS = 0.1
 
@@ -42,20 +45,26 @@ def fastest(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, fl
 class Usage(NamedTuple):
     seconds: float
     megabytes: float
+    printed: str
 
 
-def run_process(command: list[str], cache: Path) -> Usage:
-    """Run a command in an empty folder, with its compiled programs kept in `cache`."""
+def run_process(command: list[str], cache: Path, source: Path = _ROOT) -> Usage:
+    """Run a command in an empty folder, with its compiled programs kept in `cache`.
+
+    The package `jbeam` comes from the folder `source`.
+    """
+    packages = [str(source), str(_ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(cache),
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-        "PYTHONPATH": str(Path(__file__).parents[2]),
+        "PYTHONPATH": os.pathsep.join(packages),
     }
     with tempfile.TemporaryDirectory() as folder:
         launch = [sys.executable, "-c", _LAUNCHER, *command]
         report = subprocess.check_output(launch, cwd=folder, env=environment, text=True)
-    seconds, size = map(float, report.split())
-    return Usage(seconds, size * _RSS_BYTES / 1e6)
+    printed, _, figures = report.rstrip().rpartition("\n")
+    seconds, size = map(float, figures.split())
+    return Usage(seconds, size * _RSS_BYTES / 1e6, printed)
 
 
 def hardware() -> str:

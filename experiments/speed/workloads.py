@@ -1,4 +1,4 @@
-"""What jbeam is asked to do. Run as a script, it takes one gradient, for its memory."""
+"""What jbeam is asked to do. As a script, it times one workload, or does one for its memory."""
 
 import functools
 import sys
@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 import jbeam
+from experiments.speed.measuring import fastest
 from jbeam.loop.metrics import Baseline
 
 DURATION = 10.0
 SCENARIO = jbeam.load("displacement", {"duration": DURATION})
 SWEPT_KEY, SWEPT_RANGE = "controller.control_weight", (0.1, 10.0)
+_TIMED_RUNS = 2000
 _FOUR_SETTINGS = (
     "controller.control_weight",
     "controller.initial_covariance",
@@ -60,9 +62,18 @@ def sweep_command(runs: int, duration: float = DURATION) -> list[str]:
     return ["jbeam", "sweep", "displacement", "--set", f"duration={duration}", "--vary", axis]
 
 
-if __name__ == "__main__":
+def _run_named(name: str) -> None:
     long_run = SCENARIO.set({"duration": 10 * DURATION})
-    if sys.argv[1] == "idle":
+    if name == "idle":
         jax.block_until_ready(jax.device_put(long_run.build()))
-    else:
+    elif name == "gradient":
         gradient(long_run)()
+    else:
+        runs = _TIMED_RUNS if name == "sweep" else 1
+        call = sweep(runs) if name == "sweep" else rollout(SCENARIO)
+        call()
+        print(fastest({name: call}, rounds=3)[name] / runs)
+
+
+if __name__ == "__main__":
+    _run_named(sys.argv[1])

@@ -137,7 +137,7 @@ def natural_value(
             return ratio * own
         case "sample_rate":
             return ratio / loop.sample_time
-    path = control_path(loop, scales)
+    path = _control_path(loop, scales)
     if natural == "filter_gain":
         wanted = loop.controller.wanted_gain(path.tones, path.aims, loop.sample_time)
         return ratio * own * wanted / path.gain
@@ -172,16 +172,8 @@ def array_basis(key: str, setting: Setting, loop: Loop, scales: Scales) -> np.nd
     return _VIRTUAL_REACH * size * np.kron(by_lag, np.eye(entries_a_lag))
 
 
-def control_path(loop: Loop, scales: Scales) -> ControlPath:
-    """Describe the path from u to z. JAX can trace this.
-
-    Args:
-        loop: Gives the present filter and virtual sensor.
-        scales: Of the plants.
-
-    Returns:
-        What a controller scales its settings to.
-    """
+def _control_path(loop: Loop, scales: Scales) -> ControlPath:
+    """The path from u to z, with the loop's present filter and virtual sensor."""
     at_tones = jnp.exp(2j * jnp.pi * scales.tones * loop.sample_time)
     channels = scales.gain.shape[1:]
 
@@ -190,23 +182,23 @@ def control_path(loop: Loop, scales: Scales) -> ControlPath:
         powers = jnp.exp(-jnp.log(q)[:, None] * lags)
         return jnp.tensordot(powers, taps.reshape(-1, *channels), 1)
 
-    def to_error(measured: Array | np.ndarray, q: Array) -> Array:
+    def gain_to_error(measured: Array | np.ndarray, q: Array) -> Array:
         if loop.virtual_sensor is not None:
             measured = measured + transform(loop.virtual_sensor.coefficients, 1, q)
         filtering = loop.filter.prepared(loop.sample_time).known_response(q)
-        return -measured * filtering[:, None, None]
+        return typical_gain(measured * filtering[:, None, None])
 
     def decayed_gain(decay: Array, samples: int) -> Array:
         # A response times decay^k has, at q, the transform that it has itself at q / decay.
         q = at_tones / decay
-        return typical_gain(to_error(transform(scales.pulse[:samples], 0, q), q))
+        return gain_to_error(transform(scales.pulse[:samples], 0, q), q)
 
     return ControlPath(
         tones=jnp.asarray(scales.tones),
         aims=jnp.asarray(scales.aims),
         sample_time=loop.sample_time,
         input_level=jnp.asarray(scales.input_level),
-        response=to_error(scales.gain, at_tones),
+        gain=gain_to_error(scales.gain, at_tones),
         decayed_gain=decayed_gain,
     )
 

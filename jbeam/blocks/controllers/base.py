@@ -38,14 +38,10 @@ class ControlPath(NamedTuple):
     sample_time: float
     input_level: Float[Array, ""]
     """The amplitude of the input that would cancel the measurement, within the actuator's limit."""
-    response: Complex[Array, "all_tones outputs inputs"]
+    gain: Float[Array, ""]
+    """Its `typical_gain` at the tones."""
     decayed_gain: Callable[[Array, int], Float[Array, ""]]
     """From a decay and a length, the `gain` of so much of the pulse response times decay^k."""
-
-    @property
-    def gain(self) -> Float[Array, ""]:
-        """The `typical_gain` of the response at the tones."""
-        return typical_gain(self.response)
 
 
 class AbstractController(Part, Generic[State]):
@@ -188,17 +184,6 @@ class AbstractController(Part, Generic[State]):
             The value that the ratio stands for.
         """
         return ratio
-
-    def alignment(self, path: ControlPath) -> Float[Array, ""]:
-        """Tell the tuner, before any run, how well its settings suit the phase of the path.
-
-        Args:
-            path: With the filter's present settings.
-
-        Returns:
-            The cosine of the angle by which it mistakes that phase. By default it is 1.
-        """
-        return jnp.ones(())
 
     def discrete_choices(self, gain: Complex[np.ndarray, "outputs inputs"]) -> Choices:
         """Offer the tuner values for fields that have no range.

@@ -260,9 +260,6 @@ class RCAC(AbstractController[RCACState]):
             return ratio / (self.target.gain_at_tones(path) * path.input_level) ** 2
         return self.target.natural_value(natural, ratio, own, path)
 
-    def alignment(self, path: ControlPath) -> Array:
-        return self.target.alignment(path)
-
     def discrete_choices(self, gain: np.ndarray) -> Choices:
         return self.target.discrete_choices(gain)
 

@@ -101,7 +101,7 @@ class Resonant(AbstractTargetDesign):
         frequency = setup.tones if self.frequency is None else self.frequency
         if frequency is None:
             raise ValueError("This disturbance has no tone. Give RCAC a `frequency`.")
-        coupling = self._coupling(setup.outputs, setup.inputs)
+        coupling = self._coupling(setup)
         nan_if_too_long = within(self.delay, self.max_delay, coupling.dtype)
         cosine = jnp.cos(2 * jnp.pi * frequency * setup.sample_time)
         return Resonators(
@@ -112,32 +112,23 @@ class Resonant(AbstractTargetDesign):
             max_lag=self.max_delay + _RELATIVE_DEGREE,
         )
 
-    def _coupling(self, outputs: int, inputs: int) -> Float[Array, "outputs inputs"]:
+    def _coupling(self, setup: Setup) -> Float[Array, "outputs inputs"]:
         if self.coupling is not None:
             return self.coupling
-        return jnp.eye(inputs) if inputs == outputs else jnp.ones((outputs, inputs))
+        if setup.inputs == setup.outputs:
+            return jnp.eye(setup.inputs)
+        return jnp.ones((setup.outputs, setup.inputs))
 
     def aimed_tones(self) -> Array | None:
         return self.frequency
 
     def wanted_gain(self, tones: Array, aims: Array, sample_time: float) -> Array:
-        return typical_gain(self._resonance(tones, aims, sample_time))
-
-    def alignment(self, path: ControlPath) -> Array:
-        delaying = jnp.exp(-2j * jnp.pi * path.tones * path.sample_time * self.delay)
-        at_tones = self.sign * delaying * self._resonance(path.tones, path.aims, path.sample_time)
-        own = at_tones[:, None, None] * self._coupling(*path.response.shape[1:])
-        overlap = (own.conj() * path.response).sum(axis=(1, 2))
-        return jnp.cos(jnp.angle(overlap)).mean()
-
-    def _resonance(self, tones: Array, aims: Array, sample_time: float) -> Array:
-        """The sum of the resonators' responses at each tone."""
         frequency = aims if self.frequency is None else self.frequency
         radius = jnp.minimum(self.pole_radius, _LARGEST_RADIUS)
         q = jnp.exp(2j * jnp.pi * tones * sample_time)[:, None]
         cosine = jnp.cos(2 * jnp.pi * frequency * sample_time)
         each_resonator = 1 / (q**2 - 2 * radius * cosine * q + radius**2)
-        return each_resonator.sum(axis=1)
+        return typical_gain(each_resonator.sum(axis=1))
 
     def natural_value(self, natural: Natural, ratio: Array, own: Array, path: ControlPath) -> Array:
         """The frequency moves in widths of the resonance, so that the ratio sets the phase."""

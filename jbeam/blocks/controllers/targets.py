@@ -66,10 +66,6 @@ class AbstractTargetDesign(Part):
         """Answer RCAC's `natural_value` for a setting of the target model."""
         return ratio
 
-    def alignment(self, path: ControlPath) -> Array:
-        """Answer RCAC's `alignment`, with the same argument and result."""
-        return jnp.ones(())
-
     def discrete_choices(self, gain: np.ndarray) -> Choices:
         """Answer RCAC's `discrete_choices`, with the same argument and result."""
         return {}

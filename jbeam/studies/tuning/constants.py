@@ -70,8 +70,8 @@ SCREENED = 100
 BUDGET_SHARE = 0.25
 """The screen takes at most this share of a budget, and so does a round of a race."""
 
-ALIGNED_SHARE = 1 / 3
-"""Of all phases, the screen keeps this share nearest to the path's, which is within 60° of it."""
+GENERATIONS = 4
+"""The screen varies its best candidates so many times, after which a local search gains faster."""
 
 NICHE = 0.3
 """Candidates this close in the unit cube, with the same choices, lead to the same optimum."""

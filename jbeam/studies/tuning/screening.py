@@ -52,15 +52,12 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
 
     count = _affordable(problem, wanted if problem.budget is None else np.inf)
     # The spread takes as many runs as two of the generations.
-    generations = 4
-    brood = math.ceil(count / (generations + 2))
-    drawn = round(brood / constants.ALIGNED_SHARE)
-    spread = _aligned(space, _spread(space, 2 * drawn, random))
-    _screen(problem, Candidates.join([given, spread]))
-    for _ in range(generations):
+    brood = math.ceil(count / (constants.GENERATIONS + 2))
+    _screen(problem, Candidates.join([given, _spread(space, 2 * brood, random)]))
+    for _ in range(constants.GENERATIONS):
         screened = problem.tried(problem.protocol.screen)
         parents = screened.best(2 * constants.STARTS, constants.NICHE).candidates
-        _screen(problem, _aligned(space, _children(space, parents, drawn, random)))
+        _screen(problem, _children(space, parents, brood, random))
 
 
 def _screen(problem: Problem, candidates: Candidates) -> None:
@@ -90,14 +87,6 @@ def _combinations(
         position = tuple(start_of.get(axis.key, value) for axis, value in own)
         found += [(position, choice) for choice in np.ndindex(*space.counts)]
     return (found[row] for row in random.permutation(len(found)))
-
-
-def _aligned(space: Space, drawn: Candidates) -> Candidates:
-    """A share of the candidates: those that suit the path's phase, and else the nearest to it."""
-    # The rule holds only roughly, so all that pass it count alike.
-    merit = np.minimum(space.alignment(drawn), np.cos(np.pi * constants.ALIGNED_SHARE))
-    count = round(drawn.size * constants.ALIGNED_SHARE)
-    return drawn.take(np.argsort(-merit, kind="stable")[:count])
 
 
 def _spread(space: Space, count: int, random: np.random.Generator) -> Candidates:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jbeam.execution import devices
 from jbeam.execution.batch import Columns
-from jbeam.linear.scales import Scales, array_basis, control_path, natural_value
+from jbeam.linear.scales import Scales, array_basis, natural_value
 from jbeam.loop.loop import Loop, with_length_as_value
 from jbeam.scenario.scenario import Scenario
 from jbeam.settings import Natural, Setting
@@ -84,24 +84,9 @@ class _Cube(eqx.Module):
     scales: Scales
 
 
-class _Point(NamedTuple):
-    """A candidate as the cube takes it, with those discrete values that are arrays of the loop."""
-
-    position: Float[np.ndarray, "*points continuous"]
-    discrete: Columns
-
-
-class _Decoded(NamedTuple):
-    """The continuous values of a candidate, and the controller's `alignment` with them."""
-
-    values: Columns
-    alignment: Float[Array, "*points"]
-
-
-def _decode(cube: _Cube, point: _Point) -> _Decoded:
-    """Each setting's natural size follows from the settings before it."""
-    loop = cube.template.set(point.discrete)
-    position = jnp.asarray(point.position)
+def _decode(cube: _Cube, position: Float[Array, " continuous"]) -> dict[str, Array]:
+    """The value of each setting. Its natural size follows from the settings before it."""
+    loop = cube.template
     for key, setting, count in cube.settings:
         own, position = position[:count], position[count:]
         old = loop.leaf(key)
@@ -110,8 +95,7 @@ def _decode(cube: _Cube, point: _Point) -> _Decoded:
         else:
             value = natural_value(key, setting.natural, _ratio(setting, own), loop, cube.scales)
         loop = loop.set({key: jnp.broadcast_to(value.squeeze(), old.squeeze().shape)})
-    values = {key: loop.leaf(key) for key, _, _ in cube.settings}
-    return _Decoded(values, loop.controller.alignment(control_path(loop, cube.scales)))
+    return {key: loop.leaf(key) for key, _, _ in cube.settings}
 
 
 class Space:
@@ -178,11 +162,15 @@ class Space:
         Yields:
             A group for each combination of the choices that are sizes.
         """
-        values = self._decoded(candidates).values
+        values = self._decoded(candidates.position)
         columns = {key: _rounded(column) for key, column in values.items()}
-        columns |= self._discrete(candidates, are_arrays=True)
-        sized = self._discrete(candidates, are_arrays=False)
-        sizes = {key: column.tolist() for key, column in sized.items()}
+        sizes = {}
+        for (key, options), index in zip(self.choices.items(), candidates.choice.T, strict=True):
+            column = np.asarray(options)[index]
+            if self._template.leaf(key) is None:
+                sizes[key] = column.tolist()
+            else:
+                columns[key] = column
 
         rows_by_sizes: dict[tuple[object, ...], list[int]] = {}
         for row in range(candidates.size):
@@ -197,10 +185,6 @@ class Space:
         """Decode one candidate."""
         (group,) = self.groups(candidate)
         return group.settings
-
-    def alignment(self, candidates: Candidates) -> np.ndarray:
-        """The controller's `alignment` with each candidate, which takes no run."""
-        return np.asarray(self._decoded(candidates).alignment)
 
     def slopes(self, candidate: Candidates) -> Columns:
         """Differentiate the map from the cube, which is smooth and free of noise.
@@ -217,9 +201,8 @@ class Space:
         step = np.cbrt(np.finfo(float).eps)
         steps = step * np.eye(len(self.axes))
         around = candidate.position + np.vstack([steps, -steps])
-        values = self._decoded(Candidates(around, candidate.moved(around).choice)).values
         slopes = {}
-        for key, column in values.items():
+        for key, column in self._decoded(around).items():
             above, below = np.split(column.reshape(len(around), -1), 2)
             slopes[key] = (above - below) / (2 * step)
         return slopes
@@ -235,29 +218,21 @@ class Space:
             if key in self._cube.bases:
                 continue
             is_own = np.array([axis.key == key for axis in self.axes])
-            ends = candidate.moved(np.where(is_own, [[0], [1]], candidate.position))
+            ends = np.where(is_own, [[0.0], [1.0]], candidate.position)
             # A value such as a weight of zero lies outside the scale, and goes to its nearest end.
             with np.errstate(all="ignore"):
-                low, high = _straight(setting, self._decoded(ends).values[key])
+                low, high = _straight(setting, self._decoded(ends)[key])
                 shares = (_straight(setting, self._template.leaf(key)) - low) / (high - low)
             share = np.nan_to_num(np.reshape(shares, (count, -1)).mean(axis=1), nan=0.5)
             candidate.position[0, is_own] = np.clip(share, 0, 1)
         return candidate
 
-    def _discrete(self, candidates: Candidates, are_arrays: bool) -> dict[str, np.ndarray]:
-        """The values of the discrete settings that are arrays of the loop, or of the others."""
-        indices = zip(self.choices, candidates.choice.T, strict=True)
-        return {
-            key: np.asarray(self.choices[key])[index]
-            for key, index in indices
-            if (self._template.leaf(key) is not None) == are_arrays
-        }
-
-    def _decoded(self, candidates: Candidates) -> _Decoded:
-        points = _Point(candidates.position, self._discrete(candidates, are_arrays=True))
+    def _decoded(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        if not self.axes:
+            return {}
         # The runs may be meant for a GPU, but this is far too little work for one.
         with devices.use_device("auto"):
-            return devices.map_rows(_decode, self._cube, points)
+            return devices.map_rows(_decode, self._cube, positions)  # type: ignore[arg-type]
 
 
 def _rounded(column: ArrayLike) -> np.ndarray:
