@@ -64,6 +64,7 @@ class Problem:
         objective: The loss of one run.
         protocol: The ensembles.
         budget: The work to spend, or None to go on while the search gains.
+        floor: The loss at the physical limit, or None if that is unknown or out of reach.
         report: Called with the work so far, after each batch of runs.
         stop: Once it is set, the next batch raises `Stopped`.
         spent: The work so far, in sustained runs for each case and each rig of the search.
@@ -75,6 +76,7 @@ class Problem:
     objective: Objective
     protocol: Protocol
     budget: int | None = None
+    floor: float | None = None
     report: Callable[[float], None] = lambda spent: None
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
     spent: float = 0.0

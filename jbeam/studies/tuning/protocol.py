@@ -96,17 +96,17 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
     while lengths[-1] < 1:
         lengths.append(2 * lengths[-1])
     nudges = range(1, 2 * constants.NUDGES + 1)
-    usual_corners, _ = rigs.corner_rigs(rigs.with_usual(tolerances))
+    drawn = _drawn(tolerances, seed)
     return Protocol(
         screen=Ensemble(searched, lengths[0]),
         ladder=tuple(Ensemble(searched, length) for length in lengths),
         worst_share=0.0 if sharing == "mean" else 1.0,
         unseen=tuple(Ensemble(tuple(rig._replace(nudge=n) for rig in searched)) for n in nudges),
         starting=None,
-        tie_break=Ensemble(tuple(usual_corners)),
+        tie_break=Ensemble(drawn.choosing),
         exact=Rig(),
         corners=corners,
-        reporting=Ensemble(_drawn(tolerances, seed).reporting),
+        reporting=Ensemble(drawn.reporting),
         evens_out_chaos=False,
     )
 

@@ -71,7 +71,7 @@ class Method(NamedTuple, Generic[Search]):
 
 
 def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = ()) -> list[Search]:
-    """Race the best starts of the screen. Any budget that is left goes to races of further starts.
+    """Race the best starts of the screen. Further starts race while that pays or a budget lasts.
 
     Args:
         problem: It has been screened, and gets the trials.
@@ -90,7 +90,9 @@ def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = (
         begun = ()
         winners.append(_race(problem, runners))
         searches += runners
-        if problem.budget is None or all(runner.is_lost for runner in runners):
+        if all(runner.is_lost for runner in runners):
+            return searches
+        if problem.budget is None and not _promises_more(problem, winners):
             return searches
         # A race with far less work than the last one could hardly beat it.
         if problem.left < (problem.spent - spent_before) / 2:
@@ -103,6 +105,19 @@ def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = (
     while not best.is_lost and _fits(problem, [best], problem.protocol.searched, problem.left):
         best.step(problem, problem.protocol.searched, [best])
     return searches
+
+
+def _promises_more(problem: Problem, winners: Sequence[Search]) -> bool:
+    """Whether much is left to gain before the physical limit, and the last race gained much."""
+    *earlier, last = (winner.loss for winner in winners)
+    if problem.floor is None or last > min(earlier, default=np.inf) - constants.NOTABLE_DB:
+        return False
+    return last > problem.floor + 2 * constants.NOTABLE_DB
+
+
+def _is_at_limit(problem: Problem, search: LocalSearch) -> bool:
+    """Whether no other search could beat this one by enough to be worth a test."""
+    return problem.floor is not None and search.loss < problem.floor + constants.WORTH_A_TEST_DB
 
 
 def _field(
@@ -154,6 +169,8 @@ def _round(
     until = problem.spent + most_work
     steps = 0
     while steps < most_steps:
+        if any(_is_at_limit(problem, search) for search in searches):
+            return
         going = [search for search in searches if not search.has_ended]
         if not going or not _fits(problem, going, on, until - problem.spent):
             return

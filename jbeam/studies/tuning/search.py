@@ -67,27 +67,27 @@ def search(
     cases = problem.cases
     given = _given(problem)
 
-    @functools.cache
-    def as_given() -> tuple[dict[str, np.ndarray], list[Limit]]:
-        return figures.before(cases, task.protocol, given), _limits(cases, {})
-
+    given_limits = functools.cache(lambda: _limits(cases, {}))
+    before = functools.cache(lambda: figures.before(cases, task.protocol, given))
+    if _may_reach_limit(task):
+        (limit,) = given_limits()
+        problem.floor = None if limit.db is None else -limit.db
     with contextlib.suppress(Stopped):
-        explore(problem, task, meanwhile=as_given)
+        explore(problem, task, meanwhile=lambda: (before(), given_limits()))
     problem.stop = threading.Event()
 
     at_rest = Settings(task.cells[0].tables.controller.at_rest(), {})
     tuned = validation.choose(problem, given, at_rest)
     values = {} if tuned is given else _as_values(tuned)
     summary, after = figures.after(cases, task.protocol, tuned)
-    before, limits = as_given()
-    if beyond_controller := _beyond_controller(task, values):
-        limits = _limits(cases, beyond_controller)
+    moved = {key: values[key] for key in _beyond_controller(task) if key in values}
+    limits = _limits(cases, moved) if moved else given_limits()
     does_nothing = np.full(len(task.cells), tuned is at_rest)
     loop = cases.loops({})[0]
     return Outcome(
         values=values,
         summary=summary,
-        figures=before | after | {"does_nothing": does_nothing},
+        figures=before() | after | {"does_nothing": does_nothing},
         limits=limits,
         history=problem.history,
         about={
@@ -118,10 +118,16 @@ def _as_values(setting: Settings) -> dict[str, object]:
     return values
 
 
-def _beyond_controller(task: Task, values: dict[str, object]) -> dict[str, object]:
-    """The tuned values that only a user frees, such as the plant's. They may move the limit."""
+def _beyond_controller(task: Task) -> list[str]:
+    """The free keys that only a user frees, such as the plant's. They may move the limit."""
     usual = tunable.by_default(task.cells[0].set(task.design.values))
-    return {key: values[key] for key in task.settings if key in values and key not in usual}
+    return [key for key in task.settings if key not in usual]
+
+
+def _may_reach_limit(task: Task) -> bool:
+    """Whether the loss is minus the attenuation of the very run that the physical limit is of."""
+    is_one_run = len(task.cells) == len(task.protocol.searched.rigs) == 1
+    return is_one_run and task.objective.is_attenuation and not _beyond_controller(task)
 
 
 def _limits(cases: Cases, changes: dict[str, object]) -> list[Limit]:

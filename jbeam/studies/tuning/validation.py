@@ -93,7 +93,8 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     lag = _loss(problem, settings, protocol.searched._replace(length=None)) - found
     blemishes = max(lag - constants.USUAL_LAG_DB, 0)
     if protocol.tie_break is not None:
-        blemishes += max(_loss(problem, settings, protocol.tie_break) - found, 0)
+        runs = problem.cases.summaries(settings, protocol.tie_break)
+        blemishes += max(problem.objective.of_runs(runs).mean() - found, 0)
     return expected + constants.TIE_PRICE * blemishes
 
 
