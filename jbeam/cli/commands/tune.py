@@ -70,7 +70,8 @@ def tune(
     budget: Annotated[
         int | None,
         typer.Option(
-            metavar="RUNS", help="The work of each search, in full runs. More takes longer."
+            metavar="RUNS",
+            help="The work of each search, in full runs. By default it goes on while it gains.",
         ),
     ] = None,
     optimiser: Annotated[

@@ -23,31 +23,51 @@ Run = dict[str, Any]
 
 
 def report(dataset: xr.Dataset, runs: list[Run], scenario: dict[str, Any]) -> RenderableType:
-    about, varied = dataset.attrs, [str(key) for key in dataset["status"].dims]
-    figures = [name for name in _ON_THE_MODEL if name in dataset]
+    """Describe a tuning.
+
+    Args:
+        dataset: Of a `TuningResult`.
+        runs: Its runs.
+        scenario: The tables of the given scenario.
+
+    Returns:
+        The settings, the figures on the model and on rigs, and advice.
+    """
+    about = dataset.attrs
+    varied = [str(key) for key in dataset["status"].dims]
     cells = [run | {"values": {key: run["values"][key] for key in varied}} for run in runs]
-    brief = [{"values": {key: _brief(item) for key, item in run["values"].items()}} for run in runs]
-    tuned = [str(key) for key in dataset.data_vars if "." in str(key)]
+    figures = [name for name in _ON_THE_MODEL if name in dataset]
+    columns = [*figures, "saturated_share", "status"]
     span = "the whole of" if about["measure"] == "energy" else "the second half of"
-    settings: RenderableType = ""
-    if tuned and (len(runs) == 1 or about["shared"]):
-        rows = [[key, _brief(_given(scenario, key)), brief[0]["values"][key]] for key in tuned]
-        settings = TextTable(["setting", "before", "tuned"], rows)
-    elif tuned:
-        settings = runs_table(brief, (), "Tuned settings", labels=len(varied))
+    # An older stored result may have no rigs.
+    on_rigs = _rigs(about, cells, varied) if "rig_mean_db" in dataset else []
+    searched = [run for run in runs if run["improved"] is not None]
     return stack(
-        settings,
-        runs_table(
-            cells, [*figures, "saturated_share", "status"], "Attenuation on the exact model"
-        ),
+        _settings(dataset, runs, scenario, varied),
+        runs_table(cells, columns, "Attenuation on the exact model"),
         _means(runs, figures),
         f"Before and sustained: the {about['measure']} over {span} a "
         f"{about['sustained_duration']:g} s run. Validated: the least of that, a "
         f"{about['long_duration']:g} s run and four plants that are 0.2% off, which the search "
         "never saw. Saturated and status: at the scenario's own duration.",
-        *(_rigs(about, cells, varied) if "rig_mean_db" in dataset else ()),
-        "\n".join(_advice([run for run in runs if run["improved"] is not None], len(runs), about)),
+        *on_rigs,
+        "\n".join(_advice(searched, len(runs), about)),
     )
+
+
+def _settings(
+    dataset: xr.Dataset, runs: list[Run], scenario: dict[str, Any], varied: list[str]
+) -> RenderableType:
+    """One setting beside the given one, or a row for each cell's own."""
+    tuned = [str(key) for key in dataset.data_vars if "." in str(key)]
+    if not tuned:
+        return ""
+    brief = [{key: _brief(value) for key, value in run["values"].items()} for run in runs]
+    if len(runs) == 1 or dataset.attrs["shared"]:
+        rows = [[key, _brief(_given(scenario, key)), brief[0][key]] for key in tuned]
+        return TextTable(["setting", "before", "tuned"], rows)
+    cells = [{"values": values} for values in brief]
+    return runs_table(cells, (), "Tuned settings", labels=len(varied))
 
 
 def _given(scenario: dict[str, Any], key: str) -> Any:
@@ -67,7 +87,8 @@ def _rigs(about: Any, cells: list[Run], varied: list[str]) -> list[RenderableTyp
     ]
     headings = [*(key.replace(".", ".\n", 1) for key in varied), *_ON_RIGS.values()]
     widths = json.loads(about["tolerances"])
-    noise, errors = widths.pop("noise"), (f"{key} ±{100 * x:g}%" for key, x in widths.items())
+    noise = widths.pop("noise")
+    errors = [f"{error} ±{100 * width:g}%" for error, width in widths.items()]
     return [
         TextTable(headings, rows, "Sustained attenuation on ten imperfect rigs", len(varied)),
         _means(cells, list(_ON_RIGS)[:2]),
@@ -92,14 +113,16 @@ def _advice(runs: list[Run], total: int, about: Any) -> list[str]:
     def gap(run: Run, high: str, low: str = "sustained_db") -> float:
         return np.nan if run[high] is None or low not in run else run[high] - figure(run, low)
 
-    robust, acting = about.get("robust"), [run for run in runs if not run.get("does_nothing")]
+    robust = about.get("robust")
+    acting = [run for run in runs if not run.get("does_nothing")]
     findings = {
         "Nothing that was tried beats the given settings, so they are kept": [
             not run["improved"] for run in runs
         ],
         "Nothing that was tried both helps and is safe on every rig, so the result is a controller "
-        "that does nothing. Move the actuator, raise its limit or narrow the tolerances": [True]
-        * (len(runs) - len(acting)),
+        "that does nothing. Move the actuator, raise its limit or narrow the tolerances": [
+            bool(run.get("does_nothing")) for run in runs
+        ],
         "No setting that was tried holds the vibration down. Raise the budget or move the "
         "actuator": [
             figure(run, "sustained_db" if robust else "validated_db") <= 0.01 for run in acting

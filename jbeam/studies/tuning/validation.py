@@ -1,6 +1,6 @@
 """Chooses among the finalists by runs that the search never saw."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -83,19 +83,26 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     later = long + max(long - found, 0) / 2
     if later >= to_beat:
         return later
-    expected = max(later, loss_on(*protocol.unseen))
-    if expected >= to_beat:
-        return expected
-    if protocol.starting is not None and loss_on(protocol.starting) == np.inf:
+    blemishes = constants.TIE_PRICE * _blemishes(problem, settings, found)
+    if later + blemishes >= to_beat:
+        return later + blemishes
+    expected = max(later, loss_on(*protocol.unseen)) + blemishes
+    must_start_safely = protocol.starting is not None and expected < to_beat
+    if must_start_safely and loss_on(cast(Ensemble, protocol.starting)) == np.inf:
         return np.inf
+    return expected
 
+
+def _blemishes(problem: Problem, setting: Settings, found: float) -> float:
+    """The decibels by which a setting sets in late, and by which it is fragile."""
+    protocol = problem.protocol
     # The sustained figure begins late, and would not mind a controller that only then sets in.
-    lag = _loss(problem, settings, protocol.searched._replace(length=None)) - found
-    blemishes = max(lag - constants.USUAL_LAG_DB, 0)
+    lag = _loss(problem, setting, protocol.searched._replace(length=None)) - found
+    total = max(lag - constants.USUAL_LAG_DB, 0)
     if protocol.tie_break is not None:
-        runs = problem.cases.summaries(settings, protocol.tie_break)
-        blemishes += max(problem.objective.of_runs(runs).mean() - found, 0)
-    return expected + constants.TIE_PRICE * blemishes
+        runs = problem.cases.summaries(setting, protocol.tie_break)
+        total += max(problem.objective.of_runs(runs).mean() - found, 0)
+    return total
 
 
 def winner(problem: Problem, bar: float) -> Winner:
