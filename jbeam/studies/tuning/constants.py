@@ -64,7 +64,7 @@ TIE_PRICE = 0.1
 
 # The screen.
 
-SCREENED = 100
+SCREENED = 160
 """Where the settings declare no starts, the screen tries so many candidates for each of them."""
 
 BUDGET_SHARE = 0.25

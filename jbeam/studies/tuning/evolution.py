@@ -30,6 +30,11 @@ class Evolution(LocalSearch):
             population_size=constants.POPULATION,
         )
 
+    @property
+    def patience(self) -> int:
+        """A generation finds about one direction, where a gradient has them all."""
+        return constants.PATIENCE + self.best.candidates.position.size
+
     @classmethod
     def step_cost(cls, problem: Problem, ensemble: Ensemble) -> float:
         return constants.POPULATION * problem.cost(ensemble)

@@ -30,9 +30,14 @@ class LocalSearch(abc.ABC):
         return float(self.best.loss[0])
 
     @property
+    def patience(self) -> int:
+        """The steps without progress after which it ends."""
+        return constants.PATIENCE
+
+    @property
     def has_ended(self) -> bool:
         """Whether it has stopped gaining."""
-        return self.is_lost or self.idle >= constants.PATIENCE
+        return self.is_lost or self.idle >= self.patience
 
     def restart(self, best: Trials) -> None:
         """Go on with another ensemble, on which its best candidate has this loss."""
@@ -71,7 +76,7 @@ class Method(NamedTuple, Generic[Search]):
 
 
 def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = ()) -> list[Search]:
-    """Race the best starts of the screen. Further starts race while that pays or a budget lasts.
+    """Race the best starts of the screen. Any budget that is left goes to races of further starts.
 
     Args:
         problem: It has been screened, and gets the trials.
@@ -90,9 +95,7 @@ def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = (
         begun = ()
         winners.append(_race(problem, runners))
         searches += runners
-        if all(runner.is_lost for runner in runners):
-            return searches
-        if problem.budget is None and not _promises_more(problem, winners):
+        if problem.budget is None or all(runner.is_lost for runner in runners):
             return searches
         # A race with far less work than the last one could hardly beat it.
         if problem.left < (problem.spent - spent_before) / 2:
@@ -105,14 +108,6 @@ def refine(problem: Problem, method: Method[Search], begun: Sequence[Search] = (
     while not best.is_lost and _fits(problem, [best], problem.protocol.searched, problem.left):
         best.step(problem, problem.protocol.searched, [best])
     return searches
-
-
-def _promises_more(problem: Problem, winners: Sequence[Search]) -> bool:
-    """Whether much is left to gain before the physical limit, and the last race gained much."""
-    *earlier, last = (winner.loss for winner in winners)
-    if problem.floor is None or last > min(earlier, default=np.inf) - constants.NOTABLE_DB:
-        return False
-    return last > problem.floor + 2 * constants.NOTABLE_DB
 
 
 def _is_at_limit(problem: Problem, search: LocalSearch) -> bool:

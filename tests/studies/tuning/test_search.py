@@ -29,7 +29,7 @@ from jbeam.studies.tuning.space import Axis, Group
 
 PLAIN = protocol.plain({}, None, seed=0)
 ONE_RUN = PLAIN._replace(screen=PLAIN.searched, ladder=(PLAIN.searched,))
-EVOLUTION = Method(Evolution, functools.partial(Evolution, random=np.random.default_rng(0)))
+EVOLUTION = Method(Evolution, lambda start: Evolution(start, np.random.default_rng(0)))
 
 
 def at(*positions):
@@ -117,12 +117,22 @@ def test_any_optimiser_descends(optimiser, within):
 @pytest.mark.parametrize("method", [EVOLUTION, descents(DEFAULT_OPTIMISER)])
 def test_a_search_ends_when_it_stops_gaining(method):
     shallow, deep = (valley([depth] * 2, [0.2, 0.3]) for depth in (0.05, 500.0))
-    for problem in (shallow, deep):
-        refine(problem, method)
+    (search,) = refine(shallow, method)
+    refine(deep, method)
     # The shallow valley is less deep than any gain that counts.
-    assert len(shallow.history) == len(["screen", "promote"]) + constants.PATIENCE
-    assert len(deep.history) > 2 * constants.PATIENCE
+    assert len(shallow.history) == len(["screen", "promote"]) + search.patience
+    assert len(deep.history) > 2 * search.patience
     np.testing.assert_allclose(deep.found(), [0.2, 0.3], atol=0.03)
+
+
+def test_a_search_ends_near_the_physical_limit():
+    free, limited = (valley([500.0] * 2, [0.2, 0.3]) for _ in range(2))
+    limited.floor = 50.0
+    for problem in (free, limited):
+        refine(problem, EVOLUTION)
+    *_, before_last, last = limited.history
+    assert last.loss < 51 <= before_last.loss
+    assert limited.spent < free.spent / 2
 
 
 def test_a_budget_is_spent_on_further_starts_and_is_kept_to():
