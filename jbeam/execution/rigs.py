@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import PyTree
 
+from jbeam.errors import InputError
 from jbeam.execution import uncertainty
 from jbeam.execution.uncertainty import NAMED_BY_KEY, USUAL_TOLERANCES, Uncertainty
 from jbeam.linear.resolvent import continuous_poles
@@ -67,7 +68,7 @@ class Rig(NamedTuple):
             The loop of this rig.
         """
         named = {error: size for error, size in self.errors if error in USUAL_TOLERANCES}
-        keyed = {error: size for error, size in self.errors if error not in named}
+        keyed = {error: size for error, size in self.errors if _is_set(scenario, error)}
         if any(keyed.values()):
             # A key may decide more than one array, so the loop is built again.
             table = uncertainty.displace(scenario, keyed, np.ones((1, len(keyed))))
@@ -86,9 +87,10 @@ class Rig(NamedTuple):
     def _with_plant_errors(
         self, scenario: Scenario, loop: Loop, stiffness: float, damping: float
     ) -> Loop:
-        if stiffness_keys := uncertainty.keys_of(scenario, "stiffness"):
-            loop = _scaled(loop, stiffness_keys, stiffness)
-            return _scaled(loop, uncertainty.keys_of(scenario, "damping"), damping)
+        if uncertainty.keys_of(scenario, "stiffness"):
+            own = dict(self.errors)
+            loop = _scaled(loop, uncertainty.keys_of(scenario, "stiffness", own), stiffness)
+            return _scaled(loop, uncertainty.keys_of(scenario, "damping", own), damping)
 
         random = np.random.default_rng(self.number)
 
@@ -159,6 +161,14 @@ def _rigs_at(tolerances: Uncertainty, offsets: np.ndarray, first_number: int) ->
         errors = {**tolerances, **dict(zip(ranges, sizes.tolist(), strict=True))}
         rigs.append(Rig(tuple(errors.items()), number, scatters_modes=True))
     return rigs
+
+
+def _is_set(scenario: Scenario, error: str) -> bool:
+    """Whether an error is a key with a value. A tuning may have replaced the table that had it."""
+    try:
+        return error not in USUAL_TOLERANCES and scenario[error] is not None
+    except InputError:
+        return False
 
 
 def _scaled(loop: Loop, keys: list[str], error: float) -> Loop:

@@ -90,12 +90,13 @@ def belongs_to_rig(key: str, uncertain: Collection[str] = ()) -> bool:
     return key.startswith(_RIG) or key in uncertain
 
 
-def keys_of(scenario: Scenario, error: str) -> list[str]:
+def keys_of(scenario: Scenario, error: str, others: Collection[str] = ()) -> list[str]:
     """Find the keys that an error moves together.
 
     Args:
         scenario: Its kind of plant says which keys hold the stiffness and the damping.
         error: A scenario key, or a name of `USUAL_TOLERANCES`.
+        others: More errors. A key among them has its own tolerance, so no name moves it.
 
     Returns:
         Dotted keys, which need not be set. There are none if no key holds this error.
@@ -108,7 +109,9 @@ def keys_of(scenario: Scenario, error: str) -> list[str]:
         "tone": [_TONE],
         "noise": [],
     }
-    return keys_by_name.get(error, [error])
+    if error not in keys_by_name:
+        return [error]
+    return [key for key in keys_by_name[error] if key not in others]
 
 
 def corners(errors: int) -> np.ndarray:
@@ -306,7 +309,9 @@ def displace(scenario: Scenario, uncertainty: Uncertainty, offsets: np.ndarray) 
     for (error, width), own_offsets in zip(uncertainty.items(), offsets.T, strict=True):
         factors = 1 + width * own_offsets
         for key in _varied_keys(scenario, error):
-            table[key] = np.multiply.outer(factors, scenario[key])
+            # A key with a tolerance of its own keeps to that.
+            if key == error or key not in uncertainty:
+                table[key] = np.multiply.outer(factors, scenario[key])
     return table
 
 

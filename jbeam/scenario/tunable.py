@@ -1,6 +1,6 @@
 """What a scenario offers the tuner, gathered from its tables so that the tuner need know none."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -24,13 +24,28 @@ def declared(scenario: Scenario) -> dict[str, Setting]:
         scenario: Any.
 
     Returns:
-        The declaration of each, with the range to search in this scenario.
+        The declaration of each.
+    """
+    names = scenario.tables.controller.chosen_keys
+    return scenario.settings() | {f"controller.{name}": OFFERED for name in names}
+
+
+def ranges(scenario: Scenario, settings: Mapping[str, Setting]) -> dict[str, Setting]:
+    """Fit the default ranges of some settings to a scenario.
+
+    Args:
+        scenario: Any.
+        settings: Their declarations, or a user's bounds, which stay as they are.
+
+    Returns:
+        The settings but for the `OFFERED` ones, each with the range to search.
     """
     tables = scenario.tables
-    controller = tables.controller
-    settings = scenario.settings().items()
-    searched = {key: controller.searched(key, setting, tables) for key, setting in settings}
-    return searched | {f"controller.{name}": OFFERED for name in controller.chosen_keys}
+    return {
+        key: tables.controller.searched(key, setting, tables) if setting.tuned else setting
+        for key, setting in settings.items()
+        if setting != OFFERED
+    }
 
 
 def by_default(scenario: Scenario, shared: Collection[str] = ()) -> list[str]:

@@ -45,6 +45,22 @@ def test_a_tolerance_on_the_mass_does_not_hide_that_on_the_stiffness():
 
 
 @float64()
+def test_a_key_with_its_own_tolerance_is_not_moved_by_a_name_too():
+    key = "plant.youngs_modulus"
+    rigs, _ = corner_rigs(with_usual({key: 0.02}))
+    moduli = [rig.apply(SMALL, SMALL.build(), 1.0).leaf(key) / SMALL[key] for rig in rigs]
+    np.testing.assert_allclose(np.abs(np.subtract(moduli, 1)), 0.02)
+
+
+@float64()
+def test_an_error_of_a_controller_that_was_replaced_is_left_out():
+    at_rest = SMALL.set(SMALL.tables.controller.at_rest())
+    rig = Rig((("controller.control_weight", 0.05), ("plant.mass", 0.1)))
+    mass = rig.apply(at_rest, at_rest.build(), 1.0).leaf("plant.mass")
+    assert mass == pytest.approx(1.1 * SMALL["plant.mass"])
+
+
+@float64()
 @pytest.mark.parametrize("step", [0, 2.5e-3])
 def test_a_rig_moves_each_mode_of_a_model_without_a_stiffness(step):
     paths = [control.tf(1, [1, 0.02 * omega, omega**2]) for omega in (100.0, 400.0)]

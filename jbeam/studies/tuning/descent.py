@@ -98,6 +98,11 @@ class Descent(LocalSearch):
         fresh = {place: _clipped(gradient) for place, gradient in slopes.gradients.items()}
         # A dictionary keeps its order, so the gradient that has waited longest comes first.
         kept = {place: old for place, old in self._gradients_by_place.items() if place not in fresh}
+        if not slopes.weights[:, list(kept | fresh)].any():
+            # Only the worst run counts, and it has no gradient yet. So the point is run again.
+            self._gradients_by_place = kept | fresh
+            self._places = self._due(slopes)
+            return
         gradient = slopes.weighted(kept | fresh)
         is_usable = bool(0 < np.abs(gradient).max() < np.inf)
         goes_on = is_usable and trial.loss[0] < self.loss + constants.NOTABLE_DB
@@ -107,7 +112,7 @@ class Descent(LocalSearch):
             if trial.loss[0] <= self.loss or self._best_gradient is None:
                 self._best_gradient = gradient
         self.has_gradient |= is_usable
-        self.note(trial)
+        self.note(problem, trial)
 
         if self._best_gradient is None:
             self.is_lost = True

@@ -45,12 +45,12 @@ class Evolution(LocalSearch):
         trials = problem.attempt(generations, ensemble, "cma-es")
         rows_by_search = np.split(np.arange(generations.size), len(searches))
         for search, rows in zip(searches, rows_by_search, strict=True):
-            search._learn(trials.take(rows))
+            search._learn(problem, trials.take(rows))
 
     def _generation(self) -> Candidates:
         positions = [self._strategy.ask() for _ in range(constants.POPULATION)]
         return self.best.candidates.moved(np.array(positions))
 
-    def _learn(self, trials: Trials) -> None:
+    def _learn(self, problem: Problem, trials: Trials) -> None:
         self._strategy.tell(list(zip(trials.candidates.position, trials.loss, strict=True)))
-        self.note(trials)
+        self.note(problem, trials)

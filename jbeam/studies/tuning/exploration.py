@@ -9,11 +9,12 @@ import numpy as np
 import optax
 
 from jbeam.compiler.precision import float64
+from jbeam.execution.devices import use_device
 from jbeam.studies.tuning import constants, screening
 from jbeam.studies.tuning.candidates import Candidates
 from jbeam.studies.tuning.descent import Descent
 from jbeam.studies.tuning.evolution import Evolution
-from jbeam.studies.tuning.problem import Problem
+from jbeam.studies.tuning.problem import Problem, Slopes
 from jbeam.studies.tuning.refinement import Method, refine
 from jbeam.studies.tuning.task import Task
 
@@ -59,14 +60,18 @@ def _descend(
     meanwhile: Callable[[], object],
 ) -> list[Descent]:
     """Race descents from the given settings and from the screen's starts."""
-    ensemble = problem.protocol.ladder[0]
+    ensemble = problem.ladder[0]
     places = Descent.first_places(ensemble)
+
+    def first_runs() -> list[Slopes]:
+        # JAX keeps its precision and its default device for each thread.
+        with float64(), use_device():
+            return problem.differentiate(given, ensemble, [places])
+
     # This start is known already. So its step runs beside the screen, and while the gradient's
     # program compiles on one core, the other does all that needs no gradient.
     with ThreadPoolExecutor(1) as thread:
-        in_context = contextvars.copy_context().run
-        differentiate = float64()(problem.differentiate)
-        first_step = thread.submit(in_context, differentiate, given, ensemble, [places])
+        first_step = thread.submit(contextvars.copy_context().run, first_runs)
         screen()
         meanwhile()
     (slopes,) = problem.count(first_step.result(), ensemble)

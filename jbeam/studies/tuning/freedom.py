@@ -32,7 +32,7 @@ def free_settings(
         shared: The keys all of whose values one setting must serve.
 
     Returns:
-        The declaration of each free key, with the range to search.
+        The declaration of each free key, with any bounds of the user's.
     """
     declared = tunable.declared(scenario)
     if free is None:

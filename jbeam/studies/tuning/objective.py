@@ -77,6 +77,18 @@ class Objective(eqx.Module):
             own = np.reshape(jax.vmap(self.loss)(listed), own.shape)
         return finite(own + self._penalties(summaries, np))
 
+    def least_gain(self, loss: float) -> float:
+        """Give the smallest fall of the loss that is progress.
+
+        Args:
+            loss: At the start of a search.
+
+        Returns:
+            `GAIN_DB`. A user's loss may be in any unit, so the same share of it is enough too.
+        """
+        share = 10 ** (constants.GAIN_DB / 20) - 1
+        return constants.GAIN_DB if self.loss is None else min(constants.GAIN_DB, share * abs(loss))
+
     def overshoot_within(self, margin: float) -> float:
         """Give the overshoot that leaves a share of what the bound allows.
 

@@ -95,6 +95,12 @@ class Problem:
         samples = len(self.protocol.searched.rigs) * self.cases.duration(1) / loop.sample_time
         return constants.EFFORT / (samples * step_numbers(loop))
 
+    @property
+    def ladder(self) -> list[Ensemble]:
+        """That of the protocol, without the rungs whose runs cannot be shortened."""
+        *lower, top = self.protocol.ladder
+        return [*(rung for rung in lower if self.cost(rung) < self.cost(top)), top]
+
     def cost(self, ensemble: Ensemble, differentiated: int = 0) -> float:
         """The work of running one candidate on an ensemble, with gradients on so many rigs."""
         runs = len(ensemble.rigs) + differentiated * (constants.GRADIENT_COST - 1)

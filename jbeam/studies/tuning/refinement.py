@@ -18,7 +18,7 @@ class LocalSearch(abc.ABC):
 
     Attributes:
         best: The best candidate so far, with its loss on the present ensemble.
-        idle: The steps since the loss last fell by `GAIN_DB`.
+        idle: The steps since the loss last made progress.
         is_lost: Whether it knows no next step.
     """
 
@@ -44,13 +44,14 @@ class LocalSearch(abc.ABC):
         self.best = best
         self.idle = 0
         self.is_lost = False
+        self._first_loss = self.loss
         self._last_progress = self.loss
 
-    def note(self, trials: Trials) -> None:
+    def note(self, problem: Problem, trials: Trials) -> None:
         """Take in the candidates of one step."""
         self.best = Trials.join([self.best, trials]).best(1)
         self.idle += 1
-        if self.loss < self._last_progress - constants.GAIN_DB:
+        if self.loss < self._last_progress - problem.objective.least_gain(self._first_loss):
             self._last_progress = self.loss
             self.idle = 0
 
@@ -119,7 +120,7 @@ def _field(
     problem: Problem, method: Method[Search], unused: Trials, begun: Sequence[Search]
 ) -> tuple[Candidates, list[Search]]:
     """The starts of a race, as many as its first round can afford, and the searches that run."""
-    first_rung = problem.protocol.ladder[0]
+    first_rung = problem.ladder[0]
     round_cost = constants.PATIENCE * method.kind.step_cost(problem, first_rung)
     effort = min(problem.effort, constants.BUDGET_SHARE * problem.left)
     count = int(np.clip(effort / round_cost, 1, constants.STARTS))
@@ -133,7 +134,7 @@ def _field(
 
 def _race(problem: Problem, searches: list[Search]) -> Search:
     """Each round climbs a rung of the ladder. The last search goes on until it stops gaining."""
-    ladder = problem.protocol.ladder
+    ladder = problem.ladder
     halvings = math.ceil(math.log2(len(searches)))
     rounds = max(len(ladder), halvings + 1)
     for number in range(rounds):

@@ -50,7 +50,9 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
             _screen(problem, Candidates(np.zeros((len(every_choice), 0)), every_choice))
             return
 
-    count = _affordable(problem, wanted if problem.budget is None else np.inf)
+    # Where runs cannot be shortened, the screen keeps to the work that short ones would take.
+    short_share = min(1 / constants.STARTS / problem.cost(problem.protocol.screen), 1)
+    count = _affordable(problem, short_share * wanted if problem.budget is None else np.inf)
     # The spread takes as many runs as two of the generations.
     brood = math.ceil(count / (constants.GENERATIONS + 2))
     _screen(problem, Candidates.join([given, _spread(space, 2 * brood, random)]))

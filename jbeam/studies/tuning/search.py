@@ -74,7 +74,6 @@ def search(
         problem.floor = None if limit.db is None else -limit.db
     with contextlib.suppress(Stopped):
         explore(problem, task, meanwhile=lambda: (before(), given_limits()))
-    problem.stop = threading.Event()
 
     at_rest = Settings(task.cells[0].tables.controller.at_rest(), {})
     tuned = validation.choose(problem, given, at_rest)

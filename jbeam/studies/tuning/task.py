@@ -66,7 +66,7 @@ def pose(task: Task, run: RunJobs = run_jobs) -> Problem:
     offered = tunable.offered(middle, loop, measured.gain[0])
     choices = {key: list[object](sizes) for key, sizes in task.design.sizes.items()}
     choices |= {key: values for key, values in offered.items() if key in task.settings}
-    ranged = {key: each for key, each in task.settings.items() if each != tunable.OFFERED}
+    ranged = tunable.ranges(middle, task.settings)
 
     opening = task.design.values | freedom.opening(middle, ranged, loop)
     opening |= {key: values[0] for key, values in choices.items()}

@@ -1,5 +1,6 @@
 """Chooses among the finalists by runs that the search never saw."""
 
+import threading
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -32,13 +33,15 @@ def choose(problem: Problem, given: Settings, at_rest: Settings) -> Settings:
         safe, it is `at_rest` itself if nothing that is safe helps.
     """
     protocol = problem.protocol
-    screened = problem.tried(protocol.screen)
-    if not screened.candidates.size:
+    was_stopped = problem.stop.is_set()
+    problem.stop = threading.Event()
+    if not problem.tried(protocol.screen).candidates.size:
         return given
-    if not problem.tried(protocol.searched).candidates.size:
-        # The search was stopped early, or had only choices to make.
-        best = screened.best(constants.STARTS)
-        problem.attempt(best.candidates, protocol.searched, "promote")
+    if was_stopped or not problem.space.axes:
+        # No race has brought the best candidates to the ensemble that counts.
+        for ensemble in dict.fromkeys([protocol.screen, *protocol.ladder[:-1]]):
+            if (best := problem.tried(ensemble).best(constants.STARTS).candidates).size:
+                problem.attempt(best, protocol.searched, "promote")
 
     given_loss = _loss(problem, given, protocol.searched)
     must_be_safe = protocol.starting is not None
@@ -83,7 +86,7 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     later = long + max(long - found, 0) / 2
     if later >= to_beat:
         return later
-    blemishes = constants.TIE_PRICE * _blemishes(problem, settings, found)
+    blemishes = _blemishes(problem, settings, found)
     if later + blemishes >= to_beat:
         return later + blemishes
     expected = max(later, loss_on(*protocol.unseen)) + blemishes
@@ -94,14 +97,16 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
 
 
 def _blemishes(problem: Problem, setting: Settings, found: float) -> float:
-    """The decibels by which a setting sets in late, and by which it is fragile."""
+    """What it costs a setting to set in late, and to be fragile."""
     protocol = problem.protocol
     # The sustained figure begins late, and would not mind a controller that only then sets in.
     lag = _loss(problem, setting, protocol.searched._replace(length=None)) - found
-    total = max(lag - constants.USUAL_LAG_DB, 0)
+    total = constants.TIE_PRICE * max(lag - constants.USUAL_LAG_DB, 0)
     if protocol.tie_break is not None:
         runs = problem.cases.summaries(setting, protocol.tie_break)
-        total += max(problem.objective.of_runs(runs).mean() - found, 0)
+        lost = max(problem.objective.of_runs(runs).mean() - found, 0)
+        # However badly it does on rigs, it still beats a setting that is notably worse without.
+        total += min(constants.TIE_PRICE * lost, constants.NOTABLE_DB)
     return total
 
 

@@ -120,6 +120,11 @@ def test_fixed_keys_stay_and_a_rich_plant_is_offered_a_higher_order(posed):
     assert "controller.delay" in task.settings
 
 
+def test_cells_with_different_delays_can_share_a_setting(posed):
+    task = posed(BEAM, vary={"sensor.delay": [0, 2]}, shared="mean", fixed="target.kind")
+    assert len(task.cells) == 2 and "controller.delay" in task.settings
+
+
 @pytest.mark.slow
 def test_cells_gathered_into_one_batch_give_the_same_tuning(tuned, monkeypatch):
     sizes, map_jobs = [], devices.map_jobs

@@ -168,14 +168,41 @@ def test_a_descent_serves_all_rigs_with_two_gradients_a_step():
     assert set(differentiated) == set(optima)
 
 
+@float64()
+def test_a_descent_finds_the_gradient_of_the_one_rig_that_counts():
+    worst_only = protocol.robust({}, "worst", seed=0)
+    worst = worst_only.searched.rigs[-1]
+
+    def loss(x, rig, length):
+        return 100 * (x[:, 0] - 0.5) ** 2 + 50 * (rig == worst)
+
+    problem = Formula(loss, lambda x, rig: 200 * (x - 0.5), 1, worst_only).screened([0.9])
+    refine(problem, descents(DEFAULT_OPTIMISER))
+    assert problem.found() == pytest.approx([0.5], abs=0.03)
+
+
+def test_a_loss_in_small_units_is_minimised_too():
+    problem = valley([1e-6, 1e-6], [0.05, 0.1])
+    problem.objective = Objective(loss=lambda run: -run.second_half_db)
+    (search,) = refine(problem, EVOLUTION)
+    assert len(problem.history) > search.patience + 4
+
+
+def test_a_stopped_search_returns_the_best_of_the_screen():
+    problem = Formula(lambda x, rig, length: -40 + 30 * x[:, 0], None, 1, PLAIN)
+    problem.screened([0.1], [0.9]).attempt(at([0.9]), PLAIN.searched, "promote")
+    problem.stop.set()
+    given = Settings({}, {"x": np.ones((1, 1))})
+    assert validation.choose(problem, given, at_rest=None).columns["x"].item() == 0.1
+
+
 @pytest.mark.parametrize(
     "fails",
     [
         lambda rig, length: length == constants.LONG_LENGTH,
         lambda rig, length: rig.nudge > 0,
-        lambda rig, length: bool(rig.errors),
     ],
-    ids=["late", "nudged", "on rigs"],
+    ids=["late", "nudged"],
 )
 def test_validation_passes_over_settings_that_fail(fails):
     def loss(x, rig, length):
@@ -184,6 +211,16 @@ def test_validation_passes_over_settings_that_fail(fails):
     problem = Formula(loss, None, 1).screened(*np.linspace(0, 1, 101)[:, None])
     best, _ = validation.winner(problem, bar=-10)
     assert 0.3 <= best.position[0, 0] < 0.7
+
+
+@pytest.mark.parametrize(("slope", "is_sturdy"), [(3, True), (30, False)])
+def test_holding_up_on_rigs_only_breaks_a_near_tie(slope, is_sturdy):
+    def loss(x, rig, length):
+        return np.where(bool(rig.errors) & (x[:, 0] < 0.3), np.nan, -40 + slope * x[:, 0])
+
+    problem = Formula(loss, None, 1).screened(*np.linspace(0, 1, 101)[:, None])
+    best, _ = validation.winner(problem, bar=-10)
+    assert (best.position[0, 0] >= 0.3) == is_sturdy
 
 
 def test_discrete_settings_alone_are_all_tried():
