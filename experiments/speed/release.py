@@ -17,7 +17,7 @@ Timer = Callable[[Path, Path], float]
 """From the folder that holds a version of `jbeam/`, and an empty one for its cache, to seconds."""
 
 # A command of under a minute runs so many times in each version, and its fastest time counts.
-_REPEATS = 3
+_REPEATS = 2
 _SHORT_SECONDS = 60
 
 

@@ -101,7 +101,8 @@ def rewritten(function: Callable[P, T], allowed: Set[str]) -> Callable[P, T]:
         # The arguments are closed over, so their arrays become the constants of the jaxpr.
         trace = eqx.filter_make_jaxpr(lambda: function(*args, **kwargs))
         traced, result_shapes, static_part = trace()
-        arrays = _evaluate(allowed, traced)
+        # A constant result may be one of Python's own values, which equinox would take for a size.
+        arrays = [jnp.asarray(result) for result in _evaluate(allowed, traced)]
         array_part = jax.tree.unflatten(jax.tree.structure(result_shapes), arrays)
         return eqx.combine(array_part, static_part)
 

@@ -136,7 +136,8 @@ def _trace_chunk(stepper: Stepper, controlled: bool, state: State) -> tuple[Stat
     def step_or_idle(state: State, ahead: Ahead) -> tuple[State, Run]:
         return lax.cond(state.k < length_of(stepper.loop).steps, step, idle, state, ahead)
 
-    return _scan(step_or_idle, state, stepper.ahead(state, CHUNK_STEPS), CHUNK_STEPS)
+    state, run = _scan(step_or_idle, state, stepper.ahead(state, CHUNK_STEPS), CHUNK_STEPS)
+    return strongly_typed(state), run
 
 
 def _trace_whole(stepper: Stepper, controlled: bool, samples: int) -> tuple[State, Run]:

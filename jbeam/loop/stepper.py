@@ -87,12 +87,22 @@ class Stepper(eqx.Module):
 
     def init(self) -> State:
         """The state at t = 0."""
-        return State(
+        first = State(
             k=jnp.zeros((), int),
             disturbance=self.loop.disturbance.init(self.loop.sample_time, self._disturbance_key),
             hardware=cast(self.hardware.init(), self.dtype),
             chain=self.chain.initial,
         )
+        if not any(jnp.asarray(leaf).weak_type for leaf in jax.tree.leaves(first.chain)):
+            return first
+
+        # A user's block may start from Python's 0, which takes the type that a step gives it.
+        def second() -> State:
+            ahead = jax.tree.map(lambda rows: rows[0], self.ahead(first, 1))
+            return self.step(first, ahead)[0]
+
+        types = jax.eval_shape(second)
+        return jax.tree.map(lambda leaf, later: jnp.asarray(leaf, later.dtype), first, types)
 
     def ahead(self, state: State, samples: int) -> Ahead:
         """Work out what does not depend on the run. Random numbers cost far less in bulk.

@@ -199,3 +199,8 @@ def test_a_controller_may_use_what_no_kernel_holds(identity, capsys):
     assert_close(run.input, 0.01 * run.error)
     jax.effects_barrier()
     assert capsys.readouterr().out.count("z = ") == (len(run.input) if identity is printed else 0)
+
+
+def test_a_constant_result_stays_an_array():
+    flag = jbeam.jit(lambda: jnp.asarray(False))()
+    assert isinstance(flag, jax.Array) and not flag

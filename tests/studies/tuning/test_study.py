@@ -18,7 +18,7 @@ from experiments.speed.beam import sample
 from experiments.speed.numpy_peers import settings_of
 from jbeam.cli import main
 from jbeam.studies.tuning import dispatch
-from tests.small_beam import SMALL
+from tests.small_beam import CALM_VALUES, SMALL
 
 BEAM = jbeam.load("displacement")
 NODES = {"plant.actuator_node": [10, 16]}
@@ -235,8 +235,10 @@ def test_a_tuning_that_varies_python_objects_is_saved():
 
 @pytest.mark.slow
 def test_bounds_on_the_frequency_keep_several_tones_apart():
-    scenario = SMALL.set({"disturbance.frequency": [10.0, 17.0], "controller.delay": 0})
     key = "controller.frequency"
+    # These resonators amplify, so that a search has something to beat.
+    detuned = {"disturbance.frequency": [10.0, 17.0], key: [5.0, 8.5], "controller.delay": 3}
+    scenario = SMALL.set(CALM_VALUES | detuned)
     tuned = jbeam.tune(scenario, free=key, bounds={key: (8, 20)}, budget=12, optimiser=None).tuned
     low, high = tuned[key]
     assert low >= 8 and high <= 20 and high / low == pytest.approx(1.7, rel=1e-4)
