@@ -105,12 +105,9 @@ def run_bytes(loop: Loop) -> int:
     Returns:
         A generous number of bytes, which decides how many runs a GPU takes at once.
     """
-    adapted_coefficients = getattr(loop.controller, "size", 0)
-    covariance_numbers = adapted_coefficients**2
-    plant_numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
     other_numbers = 30_000
     copies = 4
-    numbers = copies * (covariance_numbers + plant_numbers) + other_numbers
+    numbers = copies * (_covariance_numbers(loop) + _plant_numbers(loop)) + other_numbers
     return numbers * np.dtype(np.float64).itemsize
 
 
@@ -123,9 +120,8 @@ def step_numbers(loop: Loop) -> int:
     Returns:
         The numbers that a step reads. A CPU core takes about a third of a nanosecond for each.
     """
-    covariance_numbers = getattr(loop.controller, "size", 0) ** 2
-    plant_numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
-    return covariance_numbers + (_FIXED_WORK + plant_numbers) * (loop.solver_steps or 1)
+    solver_step = _FIXED_WORK + _plant_numbers(loop)
+    return _covariance_numbers(loop) + solver_step * (loop.solver_steps or 1)
 
 
 def gradient_bytes(loop: Loop) -> int:
@@ -190,6 +186,15 @@ def evaluate_row(shared: Shared, row: Row) -> Summary:
     values, own_baseline = row
     run_baseline = own_baseline if common_baseline is None else common_baseline
     return evaluate(loop.set(values), run_baseline)
+
+
+def _covariance_numbers(loop: Loop) -> int:
+    adapted_coefficients = getattr(loop.controller, "size", 0)
+    return adapted_coefficients**2
+
+
+def _plant_numbers(loop: Loop) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(loop.plant))
 
 
 def _evaluate_with_own_baselines(loop: Loop, columns: Columns) -> Summary:
