@@ -115,10 +115,12 @@ def _orders(loop: Loop, enough: int) -> list[int]:
     for_poles = _LAGS_A_POLE_PAIR * (_ringing_modes(loop) + tone_count) / controller.outputs
     half_period = 0.5 / (_lowest_tone(loop) * loop.sample_time)
     needed = max(for_poles, half_period)
-    is_simple = _has_steady_tones(loop) and controller.outputs == 1 and needed <= enough
+    # Half of the lags for the poles are spare ones, which several sensors can do without.
+    lean = math.ceil(max(enough / controller.outputs, for_poles / 2, half_period))
+    is_simple = _has_steady_tones(loop) and needed <= enough
     # An order far above what is enough may be there for a reason.
-    if is_simple and enough < order < 2 * enough:
-        return [enough]
+    if is_simple and lean < order < 2 * enough:
+        return [lean]
     larger = min(int(np.clip(needed, 2 * order, 3 * order)), most)
     return [order, larger] if needed > order and larger > order else [order]
 

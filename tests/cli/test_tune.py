@@ -10,7 +10,7 @@ from tests.studies.sensitivity.calm_beam import CALM, WEIGHT
 
 
 @pytest.mark.parametrize(
-    "options", ["--budget 12", "--budget 12 --robust"], ids=["plain", "robust"]
+    "options", ["--budget 40", "--budget 12 --robust"], ids=["plain", "robust"]
 )
 def test_the_saved_settings_beat_the_given_ones_by_the_printed_figure(options):
     timid = CALM.set({WEIGHT: 1e4})

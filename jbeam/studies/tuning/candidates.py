@@ -55,12 +55,29 @@ class Trials(NamedTuple):
 
     def best(self, count: int, apart: float = 0.0) -> "Trials":
         """The best first, without any that is within `apart` of a better one."""
+        return self.take(self._best_rows(count, apart))
+
+    def leaders(self, count: int, apart: float) -> "Trials":
+        """The `best`, and the best in each of half as many stretches of each continuous setting.
+
+        A wide plateau can fill all the first places, and hide the mouth of a narrow, deep valley.
+        """
+        order = np.argsort(self.loss, kind="stable")
+        inner_edges = np.linspace(0, 1, max(count // 2, 1) + 1)[1:-1]
+        stretches = np.digitize(self.candidates.position[order], inner_edges)
+        rows = set(self._best_rows(count, apart))
+        for of_setting in stretches.T:
+            _, firsts = np.unique(of_setting, return_index=True)
+            rows.update(order[firsts])
+        return self.take([row for row in order if row in rows])
+
+    def _best_rows(self, count: int, apart: float) -> list[int]:
         is_free = np.ones(len(self.loss), bool)
         rows: list[int] = []
         while is_free.any() and len(rows) < count:
             rows.append(int(np.where(is_free, self.loss, np.inf).argmin()))
             is_free &= ~self.candidates.near(self.candidates.take(rows[-1:]), apart)
-        return self.take(rows)
+        return rows
 
     def without(self, others: Candidates, distance: float) -> "Trials":
         """Those that are further than `distance` from all of `others`."""

@@ -17,7 +17,7 @@ NOTABLE_DB = 3.0
 # How long a search goes on.
 
 PATIENCE = 7
-"""A search ends after so many steps without progress, and a round of a race has as many."""
+"""A search ends after so many steps without progress. The screen and each round have as many."""
 
 STARTS = 8
 """A race has at most so many starts, because a further one seldom lies in a further valley."""
@@ -34,10 +34,10 @@ LONG_LENGTH = 3.0
 """A slow slide shows within a run of this length, which is ten times that of a robust search."""
 
 DRAWN_RIGS = 5
-"""So many drawn rigs rank the finalists. Twice as many report, and thrice as many test a start."""
+"""So many rigs or groups of nudges rank finalists. Twice as many report, thrice test a start."""
 
 NUDGES = 4
-"""So many nudged plants, in opposite pairs, give `perturbed_db`. Twice as many rank finalists."""
+"""So many nudged plants, in opposite pairs, make a group. Its worst gives `perturbed_db`."""
 
 WORST_SHARE = 1 / 3
 """The worst corner has this weight beside the mean. Few real rigs are as far off as a corner."""
@@ -59,7 +59,7 @@ OVERSHOOT_PRICE = 3.0
 USUAL_LAG_DB = 10.0
 """The scenario's own, shorter run may lag so far behind the sustained one without being slow."""
 
-TIE_PRICE = 0.1
+TIE_PRICE = 0.2
 """Slowness and fragility add this share of their decibels to a finalist's loss, to break ties."""
 
 # The screen.
@@ -69,9 +69,6 @@ SCREENED = 160
 
 BUDGET_SHARE = 0.25
 """The screen takes at most this share of a budget, and so does a round of a race."""
-
-GENERATIONS = 4
-"""The screen varies its best candidates so many times, after which a local search gains faster."""
 
 NICHE = 0.3
 """Candidates this close in the unit cube, with the same choices, lead to the same optimum."""

@@ -15,6 +15,8 @@ from jbeam.studies.tuning.refinement import LocalSearch
 class Evolution(LocalSearch):
     """Each step is a generation."""
 
+    draws = constants.POPULATION // 2
+
     def __init__(self, start: Trials, random: np.random.Generator) -> None:
         from cmaes import CMA  # A slow import, which a smooth loop does without.
 
@@ -22,7 +24,8 @@ class Evolution(LocalSearch):
         (mean,) = start.candidates.position
         self._strategy = CMA(
             mean,
-            sigma=constants.MUTATION,
+            # The screen has tried the wider steps, and a generation narrows them only slowly.
+            sigma=constants.MUTATION / 2,
             bounds=np.tile([0.0, 1.0], (len(mean), 1)),
             # Drawing again and again would keep a search away from an optimum on a bound.
             n_max_resampling=3,

@@ -54,16 +54,13 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
         The figures.
     """
     exact = protocol.exact
-    # The nudges before these rank the finalists.
-    first_nudge = 2 * constants.NUDGES + 1
-    nudged = (exact._replace(nudge=first_nudge + n) for n in range(constants.NUDGES))
     long, on_rigs, on_corners, on_nudged, own = _run(
         cases,
         tuned,
         Ensemble((exact,), constants.LONG_LENGTH),
         protocol.reporting,
         Ensemble((exact, *protocol.corners)),
-        Ensemble(tuple(nudged)),
+        protocol.perturbed,
         Ensemble((exact,), length=None),
     )
     sustained_db = on_corners.second_half_db[:, 0]

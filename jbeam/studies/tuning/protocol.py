@@ -14,6 +14,9 @@ from jbeam.studies.tuning import constants
 
 Sharing = Literal["mean", "worst"]
 
+_REPORTING_GROUP = 2
+"""This group of nudges gives `perturbed_db`, as it has in every release."""
+
 
 class Ensemble(NamedTuple):
     """Rigs, and how long each of them runs.
@@ -60,6 +63,11 @@ class Protocol(NamedTuple):
         return self.ladder[-1]
 
     @property
+    def perturbed(self) -> Ensemble:
+        """The nudged plants that choose nothing, and give `perturbed_db`."""
+        return _nudged((self.exact,), _REPORTING_GROUP)
+
+    @property
     def long(self) -> Ensemble:
         """The same rigs, in runs that show whether a setting holds."""
         return self.searched._replace(length=constants.LONG_LENGTH)
@@ -95,13 +103,14 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
     lengths = [1 / constants.STARTS]
     while lengths[-1] < 1:
         lengths.append(2 * lengths[-1])
-    nudges = range(1, 2 * constants.NUDGES + 1)
+    # Each group is judged by its worst, as the one that reports is. So a rare burst weighs as much.
+    unseen_groups = range(_REPORTING_GROUP + 1, _REPORTING_GROUP + 1 + constants.DRAWN_RIGS)
     drawn = _drawn(tolerances, seed)
     return Protocol(
         screen=Ensemble(searched, lengths[0]),
         ladder=tuple(Ensemble(searched, length) for length in lengths),
         worst_share=0.0 if sharing == "mean" else 1.0,
-        unseen=tuple(Ensemble(tuple(rig._replace(nudge=n) for rig in searched)) for n in nudges),
+        unseen=tuple(_nudged(searched, group) for group in unseen_groups),
         starting=None,
         tie_break=Ensemble(drawn.choosing),
         exact=Rig(),
@@ -138,6 +147,12 @@ def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Proto
         reporting=Ensemble(drawn.reporting),
         evens_out_chaos=True,
     )
+
+
+def _nudged(nominal: tuple[Rig, ...], group: int) -> Ensemble:
+    """Each of some rigs under `NUDGES` nudges, which no other group has."""
+    nudges = range(group * constants.NUDGES + 1, (group + 1) * constants.NUDGES + 1)
+    return Ensemble(tuple(rig._replace(nudge=nudge) for nudge in nudges for rig in nominal))
 
 
 def _drawn(tolerances: Uncertainty, seed: int) -> _Drawn:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class LocalSearch(abc.ABC):
         idle: The steps since the loss last made progress.
         is_lost: Whether it knows no next step.
     """
+
+    draws: ClassVar[int] = 1
+    """The promising candidates of a step. The best of more gains more by luck, which is no gain."""
 
     def __init__(self, start: Trials) -> None:
         self.restart(start)
@@ -51,7 +54,8 @@ class LocalSearch(abc.ABC):
         """Take in the candidates of one step."""
         self.best = Trials.join([self.best, trials]).best(1)
         self.idle += 1
-        if self.loss < self._last_progress - problem.objective.least_gain(self._first_loss):
+        least_gain = self.draws * problem.objective.least_gain(self._first_loss)
+        if self.loss < self._last_progress - least_gain:
             self._last_progress = self.loss
             self.idle = 0
 
@@ -125,9 +129,11 @@ def _field(
     effort = min(problem.effort, constants.BUDGET_SHARE * problem.left)
     count = int(np.clip(effort / round_cost, 1, constants.STARTS))
 
-    # The screen ranks only roughly, so more than twice as many are looked at again.
-    niches = unused.best(2 * (count + 1), constants.NICHE / 2).candidates
-    starts = problem.attempt(niches, first_rung, "promote").best(count, constants.NICHE)
+    # A short run may end in a passing dip, so the starts are chosen by the runs that count.
+    leaders = unused.leaders(count + 2, constants.NICHE / 2).candidates
+    starts = problem.attempt(leaders, problem.ladder[-1], "promote").best(count, constants.NICHE)
+    if first_rung != problem.ladder[-1]:
+        starts = problem.attempt(starts.candidates, first_rung, "promote")
     runners = [method.begin(starts.take([row])) for row in range(starts.candidates.size)]
     return starts.candidates, _ranked([*begun, *runners])[:count]
 

@@ -33,7 +33,7 @@ def try_starts(problem: Problem, given: Candidates, random: np.random.Generator)
 
 
 def explore(problem: Problem, given: Candidates, random: np.random.Generator) -> None:
-    """Spread candidates over the whole space, and then vary the best of each niche.
+    """Spread candidates over the whole space, and then vary the leaders.
 
     Args:
         problem: It gets the trials.
@@ -53,12 +53,13 @@ def explore(problem: Problem, given: Candidates, random: np.random.Generator) ->
     # Where runs cannot be shortened, the screen keeps to the work that short ones would take.
     short_share = min(1 / constants.STARTS / problem.cost(problem.protocol.screen), 1)
     count = _affordable(problem, short_share * wanted if problem.budget is None else np.inf)
-    # The spread takes as many runs as two of the generations.
-    brood = math.ceil(count / (constants.GENERATIONS + 2))
-    _screen(problem, Candidates.join([given, _spread(space, 2 * brood, random)]))
-    for _ in range(constants.GENERATIONS):
+    # The spread takes a third of the runs.
+    spread = _spread(space, math.ceil(count / 3), random)
+    brood = max(math.ceil((count - spread.size) / constants.PATIENCE), 1)
+    _screen(problem, Candidates.join([given, spread]))
+    for _ in range(constants.PATIENCE):
         screened = problem.tried(problem.protocol.screen)
-        parents = screened.best(2 * constants.STARTS, constants.NICHE).candidates
+        parents = screened.leaders(constants.STARTS, constants.NICHE).candidates
         _screen(problem, _children(space, parents, brood, random))
 
 
@@ -114,9 +115,8 @@ def _choices(space: Space, shares: np.ndarray) -> np.ndarray:
 def _children(
     space: Space, parents: Candidates, count: int, random: np.random.Generator
 ) -> Candidates:
-    """Candidates near the parents, who are in order. The better ones have more of them."""
-    ranks = (random.random(count) ** 2 * parents.size).astype(int)
-    position, choice = parents.take(ranks)
+    """Candidates near the parents, who each have about as many."""
+    position, choice = parents.take(random.integers(parents.size, size=count))
 
     widths = constants.MUTATION * 2.0 ** random.integers(-1, 2, (count, 1))
     position = np.clip(position + widths * random.standard_normal(position.shape), 0, 1)
@@ -125,6 +125,6 @@ def _children(
     steps = widths / 2 * space.counts * random.standard_normal(choice.shape)
     neighbours = choice + np.trunc(steps).astype(int)
     # Good scales carry over to other choices, so one child in four draws its choices afresh.
-    is_fresh = np.arange(count)[:, None] % 4 == 0
+    is_fresh = random.random((count, 1)) < 1 / 4
     choice = np.where(is_fresh, _choices(space, random.random(choice.shape)), neighbours)
     return Candidates(position, np.clip(choice, 0, space.counts - 1))

@@ -8,7 +8,7 @@ import numpy as np
 from jbeam.loop.metrics import Summary
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.candidates import Candidates, Trials
-from jbeam.studies.tuning.cases import Request, Settings
+from jbeam.studies.tuning.cases import Settings
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.protocol import Ensemble
 
@@ -72,14 +72,11 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     """
     protocol = problem.protocol
 
-    def loss_on(*ensembles: Ensemble) -> float:
-        answers = problem.cases.run([Request(settings, ensemble) for ensemble in ensembles])
-        losses = []
-        for ensemble, summaries in zip(ensembles, answers, strict=True):
-            if protocol.starting is not None and not _is_safe(problem, summaries):
-                return np.inf
-            losses.append(problem.combine(problem.objective.of_runs(summaries), ensemble))
-        return float(np.mean(losses))
+    def loss_on(ensemble: Ensemble) -> float:
+        summaries = problem.cases.summaries(settings, ensemble)
+        if protocol.starting is not None and not _is_safe(problem, summaries):
+            return np.inf
+        return problem.combine(problem.objective.of_runs(summaries), ensemble).item()
 
     # A setting that has lost something in the long run will go on losing, if more slowly.
     long = loss_on(protocol.long)
@@ -87,9 +84,15 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     if later >= to_beat:
         return later
     blemishes = _blemishes(problem, settings, found)
-    if later + blemishes >= to_beat:
-        return later + blemishes
-    expected = max(later, loss_on(*protocol.unseen)) + blemishes
+    expected = later + blemishes
+    unseen: list[float] = []
+    for ensemble in protocol.unseen:
+        if expected >= to_beat:
+            return expected
+        unseen.append(loss_on(ensemble))
+        # The ensembles that are still to run will hardly be better than the best so far.
+        hoped_for = [min(unseen)] * (len(protocol.unseen) - len(unseen))
+        expected = max(later, float(np.mean(unseen + hoped_for))) + blemishes
     must_start_safely = protocol.starting is not None and expected < to_beat
     if must_start_safely and loss_on(cast(Ensemble, protocol.starting)) == np.inf:
         return np.inf
@@ -105,8 +108,8 @@ def _blemishes(problem: Problem, setting: Settings, found: float) -> float:
     if protocol.tie_break is not None:
         runs = problem.cases.summaries(setting, protocol.tie_break)
         lost = max(problem.objective.of_runs(runs).mean() - found, 0)
-        # However badly it does on rigs, it still beats a setting that is notably worse without.
-        total += min(constants.TIE_PRICE * lost, constants.NOTABLE_DB)
+        # However badly it does on rigs, it beats a setting that leaves twice the motion off them.
+        total += min(constants.TIE_PRICE * lost, 2 * constants.NOTABLE_DB)
     return total
 
 
@@ -127,15 +130,19 @@ def winner(problem: Problem, bar: float) -> Winner:
     while (remaining.loss < worth_a_test).any():
         finalist, (found,) = remaining.best(1)
         earned = merit(problem, problem.space.settings(finalist), found, best.merit)
-        if earned < best.merit:
+        leads = earned < best.merit
+        if leads:
             best = Winner(finalist, earned)
             worth_a_test = min(bar, earned - constants.WORTH_A_TEST_DB)
         # A setting shares its faults with its neighbours, so each finalist keeps further away.
+        # The distance grows more slowly while safety is at stake, so that more of them are tried.
         remaining = remaining.without(finalist, distance)
-        distance *= np.sqrt(2)
+        is_unsafe = earned == np.inf
+        distance *= np.sqrt(2) if is_unsafe else 2
         if distance > np.sqrt(max(len(problem.space.axes), 1)):
             break
-        if earned == np.inf and (gentler := _gentler(problem, finalist)).size:
+        disappoints = leads and earned > found + constants.WORTH_A_TEST_DB
+        if (is_unsafe or disappoints) and (gentler := _gentler(problem, finalist)).size:
             retreats = problem.attempt(gentler, problem.protocol.searched, "retreat")
             remaining = Trials.join([remaining, retreats])
     return best

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import jbeam
+from experiments import drawn
 from jbeam.compiler.precision import float64
 from jbeam.execution import devices, gathering
+from jbeam.scenario import tunable
 from jbeam.scenario.scenario import designed
 from jbeam.studies.tuning import dispatch
 from jbeam.studies.tuning.task import pose
@@ -120,6 +122,12 @@ def test_fixed_keys_stay_and_a_rich_plant_is_offered_a_higher_order(posed):
     task = posed(fast, fixed=["controller.order", "target.kind"])
     assert not task.design.sizes and "target.kind" not in task.design.values
     assert "controller.delay" in task.settings
+
+
+@pytest.mark.parametrize(("order", "offered"), [(20, [10]), (8, [8]), (40, [40])])
+def test_two_sensors_need_half_the_lags_of_one(order, offered):
+    scenario = drawn.draw(1007).scenario.set({"controller.order": order})
+    assert tunable.redesign(scenario, (), None).sizes == {"controller.order": offered}
 
 
 def test_cells_with_different_delays_can_share_a_setting(posed):

@@ -17,8 +17,8 @@ from jbeam.loop.metrics import Summary
 from jbeam.scenario.fields import KINDS
 from jbeam.settings import Setting
 from jbeam.studies.tuning import constants, protocol, screening, validation
-from jbeam.studies.tuning.candidates import Candidates
-from jbeam.studies.tuning.cases import Differentiated, Settings
+from jbeam.studies.tuning.candidates import Candidates, Trials
+from jbeam.studies.tuning.cases import Differentiated, Request, Settings
 from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER, Descent
 from jbeam.studies.tuning.evolution import Evolution
 from jbeam.studies.tuning.objective import Objective
@@ -57,7 +57,7 @@ class Formula(Problem):
             return Settings({}, {"x": candidates.position})
 
         cases = Mock(run=lambda requests: list(map(answer, requests)), work=lambda length: length)
-        cases.summaries = lambda *request: cases.run([validation.Request(*request)])[0]
+        cases.summaries = lambda *request: cases.run([Request(*request)])[0]
         space = Mock(axes=[Axis("x", Setting())] * dimensions, choices={}, settings=settings)
         space.groups = lambda candidates: [Group(np.arange(candidates.size), settings(candidates))]
         space.slopes = lambda candidate: {"x": np.eye(dimensions)}
@@ -221,6 +221,40 @@ def test_holding_up_on_rigs_only_breaks_a_near_tie(slope, is_sturdy):
     problem = Formula(loss, None, 1).screened(*np.linspace(0, 1, 101)[:, None])
     best, _ = validation.winner(problem, bar=-10)
     assert (best.position[0, 0] >= 0.3) == is_sturdy
+
+
+def test_a_rare_burst_on_nudged_plants_outweighs_a_few_decibels():
+    def loss(x, rig, length):
+        bursts = (rig.nudge == 30) & (x[:, 0] < 0.3)
+        return np.where(bursts, 30, -40 + 10 * x[:, 0])
+
+    problem = Formula(loss, None, 1).screened(*np.linspace(0, 1, 101)[:, None])
+    best, _ = validation.winner(problem, bar=-10)
+    assert best.position[0, 0] >= 0.3
+
+
+def test_the_nudges_that_report_choose_nothing():
+    choosing = {rig.nudge for ensemble in PLAIN.unseen for rig in ensemble.rigs}
+    assert [rig.nudge for rig in PLAIN.perturbed.rigs] == [9, 10, 11, 12]
+    assert len(choosing) == 20 and not choosing & {9, 10, 11, 12}
+
+
+def test_a_plateau_does_not_hide_the_best_of_another_stretch():
+    plateau = np.random.default_rng(0).random((200, 3)) * [0.5, 1, 1]
+    candidates = at(*plateau, [0.9, 0.5, 0.5], [0.95, 0.5, 0.5])
+    trials = Trials(candidates, np.r_[np.linspace(-12, -11, 200), -8, -2])
+    assert -8 not in trials.best(8, constants.NICHE).loss
+    leaders = trials.leaders(8, constants.NICHE).loss
+    assert leaders[0] == -12 and leaders[-1] == -8
+
+
+def test_a_start_is_not_chosen_for_a_dip_in_a_short_run():
+    def loss(x, rig, length):
+        return np.where(x[:, 0] < 0.5, -30.0 if length < 1 else -5.0, -20.0)
+
+    problem = Formula(loss, None, 1, PLAIN, budget=20).screened([0.1], [0.9])
+    (search,) = refine(problem, EVOLUTION)[:1]
+    assert search.loss == -20
 
 
 def test_discrete_settings_alone_are_all_tried():
