@@ -140,10 +140,10 @@ class Transition(eqx.Module):
         is_one_block = x.shape[1] == 1
         free = blockwise(self.free, x) if is_one_block else (self.free * x).sum(axis=1)
         forced = _weighted_sum(v, self.forced).reshape(x.shape)
-        return PlantState(
-            structure=free + forced,
-            analogue=_weighted_sum(state.joined(v), self.analogue),
-        )
+        analogue = state.analogue
+        if analogue.size:
+            analogue = Reader.of(self.analogue, x.size)(state, v)[: analogue.size]
+        return PlantState(free + forced, analogue)
 
     def pull_back(self, rows: Float[Array, "rows all"]) -> Float[Array, "rows all"]:
         """Express a readout at the end of the interval in the state at its start.
