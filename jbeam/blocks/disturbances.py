@@ -137,7 +137,7 @@ def _oscillators(frequency: Float[Array, " tones"]) -> Generator:
     return Generator(dynamics=jnp.kron(quarter_turn, jnp.diag(omega)), read=add_sines)
 
 
-def _polynomial(terms: int, sample_time: float) -> Generator:
+def polynomial(terms: int, sample_time: float) -> Generator:
     """Generate a polynomial in (t − t_k) / T_s, with w its coefficients, lowest power first."""
     powers = jnp.arange(1.0, terms)
     differentiate = jnp.diag(powers, 1) / sample_time
@@ -202,86 +202,96 @@ class Tones(AbstractDisturbance[TonesState]):
         return self.frequency
 
 
+def _in_rows(frequency: Float[Array, " times *tones"]) -> Float[Array, "times tones"]:
+    return frequency.reshape(len(frequency), -1)
+
+
+def _middles(frequency: Float[Array, " times *tones"]) -> Float[Array, " tones"]:
+    """A controller aims at the middle of the range that each tone moves in."""
+    rows = _in_rows(frequency)
+    return (rows.min(axis=0) + rows.max(axis=0)) / 2
+
+
 class StepsState(NamedTuple):
     """The state of `Steps`.
 
     Attributes:
-        phasor: The sine and the cosine of the phase, times the amplitude.
+        phasor: The sine and the cosine of each tone's phase, times its amplitude.
         turns: The sine and the cosine of the angle that each frequency covers in one sample.
         jumps: The numbers of the samples at which the frequency jumps.
     """
 
-    phasor: Float[Array, "2"]
-    turns: Float[Array, "2 steps"]
+    phasor: Float[Array, "2 tones"]
+    turns: Float[Array, "2 steps tones"]
     jumps: Float[Array, " steps-1"]
 
 
 class Steps(AbstractDisturbance[StepsState]):
-    """One sine whose frequency jumps, with no jump in phase.
+    """Sines whose frequencies jump together, with no jump in phase.
 
     The generator must stay the same throughout a run. So it has an oscillator for every frequency,
-    and all but the active one are silent.
+    and all but the active ones are silent.
 
     Attributes:
-        frequency: The frequencies in turn, in hertz.
+        frequency: In turn, in hertz. With several tones, each step is a row.
         times: Of the jumps, in seconds. Each is rounded to a sample.
-        amplitude: Of the sine.
+        amplitude: One for all the tones, or one for each.
     """
 
-    frequency: Float[Array, " steps"]
+    frequency: Float[Array, " steps *tones"]
     times: Float[Array, " steps-1"]
-    amplitude: Float[Array, ""]
+    amplitude: Float[Array, " *tones"]
     stationary: ClassVar[bool] = False
 
     def generator(self, sample_time: float) -> Generator:
-        return _oscillators(self.frequency)
+        return _oscillators(self.frequency.ravel())
 
     def init(self, sample_time: float, key: PRNGKeyArray) -> StepsState:
-        turns = _phasor(2 * jnp.pi * self.frequency * sample_time)
-        phasor = self.amplitude * _phasor(jnp.zeros(()))
+        frequency = _in_rows(self.frequency)
+        turns = _phasor(2 * jnp.pi * frequency * sample_time)
+        phasor = self.amplitude * _phasor(jnp.zeros_like(frequency[0]))
         jumps = jnp.round(self.times / sample_time)
         return StepsState(phasor, turns, jumps)
 
     def step(self, state: StepsState, k: Array) -> tuple[StepsState, Array]:
-        # The number of jumps so far is the index of the active frequency.
-        active = jnp.arange(len(self.frequency)) == jnp.sum(k >= state.jumps)
+        # The number of jumps so far is the index of the active step.
+        active = jnp.arange(len(self.frequency))[:, None] == jnp.sum(k >= state.jumps)
         turn = jnp.where(active, state.turns, 0).sum(axis=1)
         turned = _rotate(state.phasor, turn)
         w = jnp.where(active, state.phasor[:, None], 0).ravel()
         return state._replace(phasor=turned), w
 
     def tones(self) -> Array:
-        """Aim at the middle of the range of frequencies."""
-        return (self.frequency.min() + self.frequency.max())[None] / 2
+        return _middles(self.frequency)
 
 
 class Chirp(AbstractDisturbance[Array]):
-    """One sine whose frequency moves linearly between two times, and rests outside them.
+    """Sines whose frequencies move linearly between two times, and rest outside them.
 
-    Within each interval it is a polynomial through `POINTS`. Its state is only the sample time.
+    Within each interval their sum is a polynomial through `POINTS`. The state is the sample time.
 
     Attributes:
-        frequency: The first and the last frequency, in hertz.
+        frequency: The first and the last, in hertz. With several tones, each is a row.
         times: When the move begins and ends, in seconds.
-        amplitude: Of the sine.
+        amplitude: One for all the tones, or one for each.
     """
 
-    frequency: Float[Array, "2"]
+    frequency: Float[Array, "2 *tones"]
     times: Float[Array, "2"]
-    amplitude: Float[Array, ""]
+    amplitude: Float[Array, " *tones"]
     stationary: ClassVar[bool] = False
     stateless: ClassVar[bool] = True
 
     def generator(self, sample_time: float) -> Generator:
-        return _polynomial(len(POINTS), sample_time)
+        return polynomial(len(POINTS), sample_time)
 
     def init(self, sample_time: float, key: PRNGKeyArray) -> Array:
         return jnp.asarray(sample_time)
 
     def step(self, state: Array, k: Array) -> tuple[Array, Array]:
         sample_time = state
-        time = (k.astype(sample_time.dtype) + POINTS) * sample_time
-        first_frequency, last_frequency = self.frequency
+        time = (k.astype(sample_time.dtype) + POINTS[:, None]) * sample_time
+        first_frequency, last_frequency = _in_rows(self.frequency)
         begin, end = self.times
 
         # The phase is the integral of the frequency. The share of the move that is done rises from
@@ -292,12 +302,11 @@ class Chirp(AbstractDisturbance[Array]):
         share_integral = during_move + after_move
         cycles = first_frequency * time + (last_frequency - first_frequency) * share_integral
 
-        values = self.amplitude * jnp.sin(2 * jnp.pi * cycles)
+        values = (self.amplitude * jnp.sin(2 * jnp.pi * cycles)).sum(axis=1)
         return state, jnp.matmul(INTERPOLATE, values)
 
     def tones(self) -> Array:
-        """Aim at the middle of the range of frequencies."""
-        return self.frequency.mean(keepdims=True)
+        return _middles(self.frequency)
 
 
 class Noise(AbstractDisturbance[PRNGKeyArray]):
@@ -318,7 +327,7 @@ class Noise(AbstractDisturbance[PRNGKeyArray]):
         return "noise"
 
     def generator(self, sample_time: float) -> Generator:
-        return _polynomial(1, sample_time)
+        return polynomial(1, sample_time)
 
     def init(self, sample_time: float, key: PRNGKeyArray) -> PRNGKeyArray:
         return key
@@ -410,7 +419,7 @@ class Recorded(AbstractDisturbance[None]):
         return self.judged_as
 
     def generator(self, sample_time: float) -> Generator:
-        return _polynomial(self.polynomials.shape[1], sample_time)
+        return polynomial(self.polynomials.shape[1], sample_time)
 
     def init(self, sample_time: float, key: PRNGKeyArray) -> None:
         return None

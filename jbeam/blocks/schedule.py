@@ -18,6 +18,12 @@ class Switches(NamedTuple):
     reset: Bool[Array, ""] | None = None
 
 
+def within_spans(spans: Float[Array, "spans 2"], k: Int[Array, ""], sample_time: float) -> Array:
+    """Whether sample `k` lies in any span of seconds. A span holds its start, and not its end."""
+    first, end = jnp.round(spans / sample_time).T
+    return ((first <= k) & (k < end)).any()
+
+
 class Schedule(eqx.Module):
     """The `[schedule]` table. It stands for the firmware that calls the exported controller.
 
@@ -43,10 +49,7 @@ class Schedule(eqx.Module):
         """
 
         def within(spans: Array | None) -> Bool[Array, ""] | None:
-            if spans is None:
-                return None
-            first, end = jnp.round(spans / sample_time).T
-            return ((first <= k) & (k < end)).any()
+            return None if spans is None else within_spans(spans, k, sample_time)
 
         reset = None if self.resets is None else (jnp.round(self.resets / sample_time) == k).any()
         return Switches(within(self.off), within(self.frozen), within(self.bad_readings), reset)

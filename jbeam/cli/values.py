@@ -17,6 +17,7 @@ _FORMS = {
     "The value none unsets a key.",
     "--vary": "Write KEY=a,b,c or KEY=low:high:count or KEY=low:high:count:log.",
     "--tolerance": "Write KEY=PERCENT%, as in --tolerance plant.stiffness_scale=5%.",
+    "--event": "Write NAME=SIZE, as in speed=5% or knock=none.",
     "--bounds": "Write KEY=LOW:HIGH, as in --bounds controller.order=10:30.",
 }
 _TWO_DIGIT_GROUPS = re.compile(r"[+-]?(\d+),(\d+)([eE][+-]?\d+)?")
@@ -42,6 +43,11 @@ def parse_axes(texts: Iterable[str] | None, bare: bool = False) -> dict[str, Any
 def parse_tolerances(texts: Iterable[str] | None) -> dict[str, float]:
     """The half-width of each key of `--tolerance`, as a share of its value."""
     return _once("--tolerance", _pairs("--tolerance", texts, _share))
+
+
+def parse_events(texts: Iterable[str] | None) -> dict[str, float | None]:
+    """The size of each event of `--event`, or None for one that is dropped."""
+    return _once("--event", _pairs("--event", texts, _size))
 
 
 def parse_bounds(texts: Iterable[str] | None) -> dict[str, tuple[float, float]]:
@@ -127,6 +133,15 @@ def _share(text: str) -> float:
     if not 0 < share < 1:
         raise InputError("a tolerance is a number above 0 and below 100%.")
     return share
+
+
+def _size(text: str) -> float | None:
+    if text.lower() == "none":
+        return None
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise InputError("a size is a number, or none.") from None
 
 
 def _ends(text: str) -> tuple[float, float]:

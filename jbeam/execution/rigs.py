@@ -11,24 +11,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import PyTree
 
 from jbeam.errors import InputError
 from jbeam.execution import uncertainty
 from jbeam.execution.uncertainty import NAMED_BY_KEY, USUAL_TOLERANCES, Uncertainty
-from jbeam.linear.resolvent import continuous_poles
+from jbeam.linear.ringing import ringing_modes
 from jbeam.loop.loop import Loop
 from jbeam.scenario.scenario import Scenario, build, designed
 
 NUDGE = 0.002
 """A nudge moves each number of the plant by this share, which is less than a model can know."""
-
-_MODE_DAMPING = 0.5
-"""A pole with a larger damping ratio is a delay or a filter, and not a mode."""
-
-_DEFECTIVE = 1e-9
-"""A pole whose left and right eigenvectors overlap less is repeated, and cannot move alone."""
 
 _STATE_MATRIX = "plant.model.a"
 """This leaf holds the poles of a plant that is given by its matrices."""
@@ -203,16 +196,10 @@ def _moved_modes(loop: Loop, stiffness: Callable[[], float], damping: float) -> 
     matrix = np.array(loop.leaf(_STATE_MATRIX))
     step = loop.sample_time if loop.plant.model.discrete else None  # type: ignore[union-attr]
     for block in np.moveaxis(matrix, 2, 0):
-        poles, lefts, rights = scipy.linalg.eig(block, left=True)
-        rates = continuous_poles(poles, step)
-        for pole, rate, left, right in zip(poles, rates, lefts.T, rights.T, strict=True):
-            overlap = np.vdot(left, right)
-            rings = pole.imag > 0 and -rate.real < _MODE_DAMPING * abs(rate)
-            if not rings or abs(overlap) <= _DEFECTIVE:
-                continue
+        for pole, rate, shape, dual in list(ringing_modes(block, step)):
             new_rate = np.sqrt(stiffness()) * (damping * rate.real + 1j * rate.imag)
             new_pole = new_rate if step is None else np.exp(new_rate * step)
-            projection = np.outer(right, left.conj()) / overlap
+            projection = np.outer(shape, dual)
             # The conjugate pole moves too, which doubles the real part and cancels the rest.
             block += 2 * ((new_pole - pole) * projection).real
     return loop.set({_STATE_MATRIX: matrix})

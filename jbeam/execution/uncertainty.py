@@ -28,6 +28,7 @@ USUAL_TOLERANCES = {"stiffness": 0.05, "damping": 0.2, "gain": 0.1, "tone": 0.01
 _RIG = (
     "plant",
     "disturbance",
+    "events",
     "seed",
     "sensor.gain",
     "sensor.delay",

@@ -140,7 +140,8 @@ def _state_layout(stages: list[Listing], destination: Destination) -> np.dtype:
     """The header's state, which NumPy pads as a C compiler does."""
     members = [_layout(stage) for stage in stages if has_memory(stage)]
     applied = np.dtype((destination.precision, (destination.actuators,)))
-    return _struct([*members, applied, np.dtype(np.uint32)])
+    faults = phase = np.dtype(np.uint32)
+    return _struct([*members, applied, faults, phase])
 
 
 def _layout(listing: Listing) -> np.dtype:

@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
-from jbeam.blocks.stages.base import Fault
+from jbeam.blocks.stages.base import Fault, Phase
 from jbeam.blocks.stages.guards import SOUND_EXPONENT
 from jbeam.blocks.stages.listing import LANES, Destination, Listing, in_unit
 from jbeam.exporting import c_text
@@ -69,6 +69,7 @@ def render(
         "parts": {listing.name: write_part(listing) for listing in all_parts(controller.stages)},
         "lanes": LANES,
         "faults": list(Fault),
+        "phases": list(Phase),
         "sound_exponent": SOUND_EXPONENT[precision],
         "version": VERSION,
         "source": scenario.source,

@@ -104,7 +104,8 @@ def _sensed_and_judged(plant: LinearPlant, points: np.ndarray) -> np.ndarray:
 
 
 def sampled_matrices(loop: Loop) -> SampledLinearPlant:
-    """The transition matrices of the loop's plant, as NumPy arrays."""
+    """The transition matrices of the loop's plant, as NumPy arrays. They leave any events out."""
+    loop = loop.without_events()
     if loop.solver_steps is not None:
         loop = dataclasses.replace(loop, plant=linear_plant(loop), solver_steps=None)
     return jax.tree.map(np.asarray, sampled_plant(loop))

@@ -55,6 +55,8 @@ def _limit(loop: Loop) -> Limit:
     tonal = signal.character == "tonal"
     if tonal and not (signal.stationary and loop.leaf("disturbance.phase") is not None):
         raise NoLimit("The limit needs a disturbance of steady tones, noise or a hit.")
+    if loop.events is not None:
+        raise NoLimit("The limit is not computed for a rig that meets events.")
     if loop.reference is not None:
         raise NoLimit("The limit is not computed for a loop that follows a reference.")
     noise = _noise_power(loop)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from scipy.sparse import csgraph, csr_array
 from jbeam.blocks.actuators import Actuator
 from jbeam.blocks.controllers.base import AbstractController, LinearForm
 from jbeam.blocks.plants.base import AbstractSampledPlant
+from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.compiler import xla
 from jbeam.loop.chain import ChainInput, ChainState
@@ -105,6 +106,9 @@ def _halves(loop: Loop, plant: AbstractSampledPlant) -> tuple[Any, Any, int] | N
         return None
     form = LinearForm(*(jnp.asarray(matrix, float) for matrix in form))
     controller = form if loop.controller.is_feedforward else _chain_form(loop, plant, form)
+    if loop.events is not None and loop.events.modes is not None:
+        has_moved = loop.events.modes_have_moved(last.k, loop.sample_time)
+        plant = cast(SampledLinearPlant, plant).either(has_moved)
     return _plant_form(loop, plant), controller, len(ravel_pytree(plant.init())[0])
 
 
@@ -126,9 +130,9 @@ class _FrozenLaw(AbstractController):
 def _chain_form(loop: Loop, plant: AbstractSampledPlant, form: LinearForm) -> tuple[Array, ...]:
     law = _FrozenLaw(loop.controller.start, form)
     unsaturated = dataclasses.replace(
-        loop, controller=law, actuator=Actuator(), guard=None, precision="float64"
+        loop, controller=law, actuator=Actuator(), guard=None, supervisor=None, precision="float64"
     )
-    chain = digital_chain(unsaturated, plant)
+    chain = digital_chain(unsaturated, plant).time_invariant()
 
     def step(state: ChainState, read: Array) -> tuple[ChainState, Array]:
         measurement, disturbance = jnp.split(read, [plant.outputs])

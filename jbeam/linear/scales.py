@@ -51,7 +51,7 @@ class Scales(NamedTuple):
 
 
 def measured_amplitude(loop: Loop) -> float:
-    """Run a loop without control or noise.
+    """Run a loop without control, noise or events.
 
     Args:
         loop: With concrete values.
@@ -59,6 +59,7 @@ def measured_amplitude(loop: Loop) -> float:
     Returns:
         The amplitude of a tone that has the RMS of the measurement over the second half.
     """
+    loop = loop.without_events()
     clean = dataclasses.replace(loop, judges_measurement=True, sensor=loop.sensor.clean())
     level = open_loop(clean, sampled_plant(loop)).open_loop.second_half
     return float(np.sqrt(2 * level.mean_square))

@@ -163,7 +163,7 @@ def _origin(loop: Loop) -> Origin:
     """The origin of a loop that has been through `_shaping`."""
     length = length_of(loop)
     others = jax.tree.leaves(dataclasses.replace(loop, plant=None, length=None))  # type: ignore[arg-type]
-    # Outside the plant, a matrix is a recording.
+    # Outside the plant, a matrix is a recording or a short table of events.
     recordings = [leaf for leaf in others if leaf.ndim == 2]
     leaves = jax.tree.leaves(eqx.filter(loop.plant, eqx.is_array))
     leaves += [leaf for leaf in others if leaf.ndim != 2]
@@ -171,7 +171,7 @@ def _origin(loop: Loop) -> Origin:
     digest = _digest(values)
     for recording in recordings:
         is_played = jnp.arange(len(recording)) < length.steps
-        digest += _digest(jnp.where(is_played[:, None], recording, 0).astype(float).ravel())
+        digest += _digest(jnp.where(is_played[:, None], recording.real, 0).astype(float).ravel())
     sizes = (
         type(loop.plant).__name__,
         type(loop.disturbance).__name__,

@@ -3,15 +3,16 @@
 `exporting/templates/source.c.j2` is its counterpart in C. Neither knows any stage by name.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jbeam.blocks.stages.base import AbstractStage, Signals
+from jbeam.blocks.stages.base import AbstractStage, Signals, chosen
 from jbeam.loop.casting import cast
 
 
@@ -45,6 +46,8 @@ class ChainOutput(NamedTuple):
     saturated: Bool[Array, ""]
     faults: Int[Array, ""]
     """The sum of the `Fault`s that this sample raised."""
+    phase: Int[Array, ""]
+    """The supervisor's `Phase`."""
 
 
 class DigitalChain(eqx.Module):
@@ -73,7 +76,7 @@ class DigitalChain(eqx.Module):
             the last stage.
         """
         if given.reset is not None:
-            state = _chosen(given.reset, self._reset(state), state)
+            state = chosen(given.reset, self._reset(state), state)
         signals = Signals(
             error=given.reference - given.measurement,
             applied=state.applied,
@@ -81,14 +84,23 @@ class DigitalChain(eqx.Module):
             active=given.active,
             adapting=given.active if given.frozen is None else given.active & ~given.frozen,
             command=jnp.zeros_like(state.applied),
+            measurement=given.measurement,
         )
         stepped, signals = step_stages(self.stages, state.stages, signals)
         state = ChainState(stepped, jnp.where(signals.active, signals.command, 0))
+        if signals.forget is not None:
+            # A `where` would rewrite the whole state at every sample.
+            state = lax.cond(signals.forget, lambda old: self._reset(old), lambda old: old, state)
         if signals.restart is not None:
-            state = _chosen(signals.restart, self.initial, state)
+            state = chosen(signals.restart, self.initial, state)
         saturated = signals.active & signals.saturated
-        faults = jnp.asarray(signals.faults)
-        return state, ChainOutput(state.applied, signals.error, saturated, faults)
+        faults, phase = jnp.asarray(signals.faults), jnp.asarray(signals.phase)
+        return state, ChainOutput(state.applied, signals.error, saturated, faults, phase)
+
+    def time_invariant(self) -> "DigitalChain":
+        """The chain without whatever its stages do only in their first samples."""
+        stages = tuple(stage.time_invariant() for stage in self.stages)
+        return dataclasses.replace(self, stages=stages)
 
     def _reset(self, state: ChainState) -> ChainState:
         pairs = zip(self.stages, state.stages, strict=True)
@@ -120,11 +132,3 @@ def step_stages(
         )
         stepped.append(cast(state, dtype))
     return tuple(stepped), signals
-
-
-def _chosen(condition: Bool[Array, ""], then: ChainState, otherwise: ChainState) -> ChainState:
-    def choose(new: Array, old: Array) -> Array:
-        # Most of the state outlasts a reset, and need not be copied.
-        return old if new is old else jnp.where(condition, new, old)
-
-    return jax.tree.map(choose, then, otherwise)

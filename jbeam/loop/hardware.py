@@ -80,7 +80,11 @@ class Hardware(eqx.Module):
         return state._replace(sensor=sensor), measurement
 
     def drive(
-        self, state: HardwareState, command: Float[Array, " inputs"], w: Generator
+        self,
+        state: HardwareState,
+        command: Float[Array, " inputs"],
+        w: Generator,
+        knock: Float[Array, ""] | None = None,
     ) -> tuple[HardwareState, PyTree[Array]]:
         """Hold what the actuator makes of a command until the next sample.
 
@@ -88,11 +92,14 @@ class Hardware(eqx.Module):
             state: From `measure`.
             command: u_k.
             w: The disturbance's generator.
+            knock: What a blow adds to the input of each actuator.
 
         Returns:
             The next state, and the plant's record of the interval.
         """
         actuator, delivered = self.actuator.step(state.actuator, command, self.sample_time)
+        if knock is not None:
+            delivered = delivered + knock.astype(delivered.dtype)
         plant, interval = self.plant.step(state.plant, delivered, w)
         return HardwareState(plant, state.sensor, actuator, delivered), interval
 
@@ -106,7 +113,7 @@ def quiet_generator(loop: Loop) -> Generator:
     Returns:
         The state of its generator that gives no disturbance.
     """
-    read = jax.eval_shape(lambda: loop.disturbance.generator(loop.sample_time).read)
+    read = jax.eval_shape(lambda: loop.felt_disturbance.generator(loop.sample_time).read)
     # An array of JAX would compile a program of its own.
     return cast(Array, np.zeros(read.shape))
 

@@ -15,6 +15,7 @@ from jbeam.blocks.actuators import Actuator
 from jbeam.blocks.affects import Affects, affecting, key_affects, only_affecting
 from jbeam.blocks.controllers.base import AbstractController
 from jbeam.blocks.disturbances import AbstractDisturbance, Reference
+from jbeam.blocks.events import Events
 from jbeam.blocks.filters import AbstractFilter, AbstractFilterDesign
 from jbeam.blocks.plants.base import (
     AbstractPlant,
@@ -29,7 +30,9 @@ from jbeam.blocks.plants.transition import Sensing, held_drive, sample_linear
 from jbeam.blocks.schedule import Schedule
 from jbeam.blocks.sensors import DERIVATIVES, Sensor
 from jbeam.blocks.stages.base import AbstractStage
+from jbeam.blocks.stages.dc_blocker import DCBlocker
 from jbeam.blocks.stages.guards import InputGuard
+from jbeam.blocks.stages.supervisor import Supervisor
 from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 from jbeam.compiler import xla
 from jbeam.errors import InputError
@@ -85,6 +88,9 @@ class Loop(eqx.Module):
     """Set by `with_length_as_value`. It then stands for `steps` and `window_steps`, which are 0."""
     forward_mode: bool = affecting(Affects.MOTION, static=True, default=False)
     """Whether a length that is a value allows forward mode, in the place of reverse mode."""
+    dc_blocker: DCBlocker | None = None
+    supervisor: Supervisor | None = None
+    events: Events | None = None
 
     @property
     def measure(self) -> str:
@@ -96,7 +102,18 @@ class Loop(eqx.Module):
     @property
     def stationary(self) -> bool:
         """Whether nothing happens at set times, so that a longer run is only more of the same."""
-        return self.disturbance.stationary and self.schedule is None
+        return self.disturbance.stationary and self.schedule is None and self.events is None
+
+    @property
+    def felt_disturbance(self) -> AbstractDisturbance:
+        """The disturbance with all that the events do to it."""
+        return (
+            self.disturbance if self.events is None else self.events.disturbance(self.disturbance)
+        )
+
+    def without_events(self) -> "Loop":
+        """A copy to which nothing happens, as a design or a model assumes."""
+        return self if self.events is None else dataclasses.replace(self, events=None)
 
     def leaf(self, key: str) -> Any:
         """Read the array at a scenario key.
@@ -284,9 +301,17 @@ def sample_plant(loop: Loop) -> AbstractSampledPlant:
         The plant as the loop sees it, from one sample to the next.
     """
     plant = realise(loop.plant)
+    sampled = _sampled(loop, plant)
+    if loop.events is None or loop.events.modes is None:
+        return sampled
+    later = _sampled(loop, loop.events.moved(plant.linear_form()))
+    return dataclasses.replace(sampled, later=later)  # type: ignore[call-arg]
+
+
+def _sampled(loop: Loop, plant: AbstractPlant) -> AbstractSampledPlant:
     analogue_filter = loop.sensor.analogue_filter(count_outputs(plant))
     sensing = Sensing(DERIVATIVES[loop.sensor.measures], analogue_filter)
-    drive = held_drive(plant.inputs, *loop.disturbance.generator(loop.sample_time))
+    drive = held_drive(plant.inputs, *loop.felt_disturbance.generator(loop.sample_time))
     if loop.actuator.lag is not None:
         plant = behind_lag(plant, loop.actuator.lag, loop.sample_time)
     if plant.is_linear and loop.solver_steps is None:
@@ -318,7 +343,7 @@ def sustained_duration(loop: Loop) -> float:
     Returns:
         40 s, or longer if the scenario or its start asks for it. At a fast sample rate, 64,000
         samples or twice the scenario's duration take the place of 40 s. A scenario with a schedule,
-        or with a disturbance that changes with time, keeps its own duration.
+        with events or with a disturbance that changes with time keeps its own duration.
     """
     duration = int(length_of(loop).steps) * loop.sample_time
     if not loop.stationary:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jbeam.compiler import xla
 from jbeam.loop import settling
@@ -141,6 +142,24 @@ def summarise(
         uncertainty_db=valid * verdict.uncertainty_db,
         cause=cause,
     )
+
+
+def in_the_long_run(summary: Summary, long_db: ArrayLike) -> Summary:
+    """Correct the status of runs that were too short to show their end.
+
+    Args:
+        summary: Of any number of runs that have ended.
+        long_db: For each, the attenuation over the second half of a longer run. It is NaN if that
+            run failed.
+
+    Returns:
+        The summary. A run that had seemed to hold is amplified if the longer one is, or failed.
+    """
+    seems_to_hold = np.isin(summary.status, [Status.SETTLED, Status.UNSETTLED])
+    # The second half of a run that is just as long may hold a start that has passed since.
+    is_worse = ~(np.asarray(long_db) >= np.minimum(summary.second_half_db, AMPLIFIED_DB))
+    status = np.where(seems_to_hold & is_worse, Status.AMPLIFIED.value, summary.status)
+    return summary._replace(status=status)  # type: ignore[arg-type]
 
 
 def _attenuation(free: Level, controlled: Level, rms: bool) -> Float[Array, ""]:

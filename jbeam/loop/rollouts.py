@@ -26,7 +26,7 @@ from jbeam.loop.loop import (
     with_length_as_value,
 )
 from jbeam.loop.repetition import Entry, repeat
-from jbeam.loop.stages import law_of
+from jbeam.loop.stages import Verdict, law_of, verdict_of
 from jbeam.loop.stepper import Ahead, State, Stepper
 
 Given = TypeVar("Given")
@@ -59,6 +59,8 @@ class Run(NamedTuple):
     """What the actuator made of each command, before any lag."""
     faults: Int[Array, " steps"]
     """The sum of the `Fault`s that each sample raised."""
+    phase: Int[Array, " steps"]
+    """The supervisor's `Phase`."""
 
 
 def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Run:
@@ -156,7 +158,7 @@ def _trace_step(
         controller, own = law_of(stepper.chain, before.chain)
         coefficients = controller.coefficients(own)
     state, sample = stepper.step(before, ahead)
-    motion = stepper.plant.motion(sample.interval)
+    motion = stepper.motion(sample)
     signals = Trace(
         disturbance=sample.given.disturbance,
         measurement=sample.measurement,
@@ -166,7 +168,8 @@ def _trace_step(
         displacement=motion.displacement,
         acceleration=motion.acceleration,
     )
-    return state, Run(signals, state.hardware.delivered, sample.output.faults)
+    output = sample.output
+    return state, Run(signals, state.hardware.delivered, output.faults, output.phase)
 
 
 @xla.jit
@@ -234,6 +237,8 @@ class Response(NamedTuple):
     lost_precision: Bool[Array, ""]
     unstable: Bool[Array, ""]
     """Whether the solver's step was too long for the plant."""
+    verdict: Verdict | None = None
+    """Where any supervisor stands at the end."""
 
 
 class _Samples(NamedTuple):
@@ -286,7 +291,8 @@ def respond(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) ->
         controller, own = law_of(stepper.chain, last.chain)
         lost_precision = jnp.asarray(controller.lost_precision(own))
     unstable = stepper.plant.unstable(last.hardware.plant)
-    return _response(stepper, segments, _Columns(*totals.T), lost_precision, unstable)
+    response = _response(stepper, segments, _Columns(*totals.T), lost_precision, unstable)
+    return response._replace(verdict=verdict_of(stepper.chain, last.chain))
 
 
 def _scan_segments(stepper: Stepper, segments: Segments) -> tuple[State, Totals]:

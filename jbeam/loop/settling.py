@@ -24,6 +24,9 @@ _BAND_DB = 3.0
 # The band widens by this many standard errors, so that noise alone does not leave it.
 _BAND_STANDARD_ERRORS = 3
 
+# A tone that comes back by this many decibels has burst. That is no scatter, so no band holds it.
+_BURST_DB = 10.0
+
 # A run must settle within this share of the controlled time, so that the rest shows that it stays.
 _SETTLED_BY = 0.75
 
@@ -98,11 +101,11 @@ def judge(loop: Loop, free: Response, controlled: Response, final: Float[Array, 
         zero = jnp.zeros_like(final)
         errors = _StandardErrors(total_db=zero, scatter_db=zero)
 
-    last_unsettled = _last_excursion(loop, free, controlled, final, errors.scatter_db)
+    last_unsettled, has_burst = _excursions(loop, free, controlled, final, errors.scatter_db)
     start = lax.stop_gradient(jnp.asarray(loop.controller.start, final.dtype))
     time = jnp.maximum(last_unsettled * loop.sample_time - start, 0)
     controlled_time = length_of(loop).steps * loop.sample_time - start
-    settled = time <= _SETTLED_BY * controlled_time
+    settled = (time <= _SETTLED_BY * controlled_time) & ~has_burst
     return Settling(time, settled, errors.total_db)
 
 
@@ -123,10 +126,10 @@ def controlled_segments(loop: Loop) -> Bool[Array, " segments"]:
     return segments.in_second_half & (first_counted <= begins_in_half)
 
 
-def _last_excursion(
+def _excursions(
     loop: Loop, free: Response, controlled: Response, final: Array, scatter_db: Array
-) -> Float[Array, ""]:
-    """Find the last sample at which the attenuation lay outside the band, or else zero."""
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Find the last sample outside the band, or zero, and whether the run burst late on."""
     under_noise = loop.disturbance.character == "noise"
     segments = segments_of(loop)
     window_steps = length_of(loop).window_steps
@@ -147,11 +150,20 @@ def _last_excursion(
     # The scatter is that of half the run, and a shorter window scatters more.
     windows_in_half = jnp.asarray(segments.steps / 2 / window_steps, final.dtype)
     band = _BAND_DB + _BAND_STANDARD_ERRORS * scatter_db * jnp.sqrt(windows_in_half)
+    if not under_noise:
+        band = jnp.minimum(band, _BURST_DB)
     is_outside = segments.in_run & (jnp.abs(attenuation - goal) > band)
+
+    # A burst that nothing caused will come again, even if the run ends before it does.
+    has_burst = jnp.asarray(False)
+    if loop.stationary and not under_noise:
+        first_settled = jnp.where(attenuation > goal - band, segments.ends, segments.steps).min()
+        is_late = segments.in_second_half & (segments.ends > first_settled)
+        has_burst = (is_late & (attenuation < goal - _BURST_DB)).any()
 
     # A window lags what it holds: an excursion ended a window before the last one that shows it.
     lag = jnp.maximum(window_steps - segments.size, 0)
-    return jnp.where(is_outside, segments.ends - lag, 0).max().astype(final.dtype)
+    return jnp.where(is_outside, segments.ends - lag, 0).max().astype(final.dtype), has_burst
 
 
 def _rolling(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jbeam.blocks.controllers.base import AbstractController
 from jbeam.blocks.plants.base import AbstractSampledPlant
@@ -29,6 +29,14 @@ Pulse = Float[Array, "samples outputs inputs"]
 _States = tuple[PyTree[Array], ...]
 
 _LAW = "law"
+_SUPERVISOR = "supervisor"
+
+
+class Verdict(NamedTuple):
+    """A supervisor's `Phase`, and the `Fault` for which it holds the controller off, or zero."""
+
+    phase: Int[Array, ""]
+    reason: Int[Array, ""]
 
 
 class _Slot(NamedTuple):
@@ -55,6 +63,7 @@ def _slots(loop: Loop, controlled: bool) -> list[_Slot]:
     if loop.filter is not None:
         filter_stage = FilterStage(loop.filter.prepared(loop.sample_time))
     shaping = [
+        _Slot("dc_blocker", loop.dc_blocker, in_path=True),
         _Slot("error_stage", loop.error_stage, in_path=True),
         _Slot("filter", filter_stage, in_path=True),
     ]
@@ -63,17 +72,20 @@ def _slots(loop: Loop, controlled: bool) -> list[_Slot]:
     actuator, guard = loop.actuator, loop.guard
     if guard is not None:
         guard = dataclasses.replace(guard, checks_disturbance=reads_disturbance(loop))
+    limit = None if actuator.limit is None else Limit(*actuator.bounds())
+    supervisor = loop.supervisor and dataclasses.replace(loop.supervisor, limit=limit)
     return [
         # The guard bridges a gap with the corrected error, which is the one that control quiets.
         _Slot("virtual_sensor", loop.virtual_sensor, in_path=True),
         _Slot("input_guard", guard),
         *shaping,
+        _Slot(_SUPERVISOR, supervisor),
         _Slot(_LAW, LawStage(loop.controller)),
         _Slot("command_stage", loop.command_stage),
         _Slot("fade", None if actuator.ramp is None else Fade(loop.sample_time / actuator.ramp)),
         # It comes before the limit, which would hide an overflow.
         _Slot("overflow_guard", None if guard is None else OverflowGuard()),
-        _Slot("limit", None if actuator.limit is None else Limit(*actuator.bounds())),
+        _Slot("limit", limit),
     ]
 
 
@@ -130,8 +142,24 @@ def law_of(chain: DigitalChain, state: ChainState) -> tuple[AbstractController, 
     return stage.controller, state.stages[place]
 
 
+def verdict_of(chain: DigitalChain, state: ChainState) -> Verdict | None:
+    """Read where a chain's supervisor stands.
+
+    Args:
+        chain: From `digital_chain`.
+        state: Any state of that chain.
+
+    Returns:
+        The verdict, or None if the chain has no supervisor.
+    """
+    if _SUPERVISOR not in chain.names:
+        return None
+    own = state.stages[chain.names.index(_SUPERVISOR)]
+    return Verdict(own.phase, own.case.reason)
+
+
 def filtered_pulse(loop: Loop, plant: AbstractSampledPlant, pulse: Pulse) -> Pulse:
-    """Pass a response through the loop's error stage and filter.
+    """Pass a response through the loop's DC blocker, error stage and filter.
 
     Args:
         loop: In float64.
@@ -180,6 +208,7 @@ def _through(path: Sequence[_Prepared], pulse: Pulse) -> Pulse:
     """The response from u to the error that leaves these stages, from that from u to y."""
     samples, outputs, inputs = pulse.shape
     rest = Signals.at_rest(inputs, outputs)
+    stages = [each.stage.time_invariant() for each in path]
     # The stages see the pulse itself one sample later, as the last applied command.
     was_pulsed = jnp.eye(samples, 1, k=-1)
 
@@ -187,7 +216,7 @@ def _through(path: Sequence[_Prepared], pulse: Pulse) -> Pulse:
         def step(states: _States, now: tuple[Array, Array]) -> tuple[_States, Array]:
             response, pulsed = now
             signals = rest._replace(error=-response @ sizes, applied=pulsed * sizes)
-            states, signals = step_stages([each.stage for each in path], states, signals)
+            states, signals = step_stages(stages, states, signals)
             return states, signals.error
 
         first = tuple(each.stage.init(each.setup) for each in path)

@@ -33,9 +33,9 @@ class Status(_Code):
     SETTLED = 0
     """Attenuation stayed near its final value for the last quarter of the controlled time."""
     UNSETTLED = 1
-    """Attenuation was still moving, or the motion after a hit had not died away."""
+    """Attenuation was still moving, the run burst, or the motion after a hit had not died away."""
     AMPLIFIED = 2
-    """The run ended with more vibration than without control."""
+    """The run, or the longer one of its sustained figure, is louder than without control."""
     FAILED = 3
     """The run has no figures. The summary's `cause` says why."""
     IMPRECISE = 4

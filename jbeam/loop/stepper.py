@@ -1,5 +1,6 @@
 """One sample of the closed loop: the disturbance, the hardware and the digital chain, wired up."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jbeam.blocks.plants.base import AbstractSampledPlant
+from jbeam.blocks.events import Events
+from jbeam.blocks.plants.base import AbstractSampledPlant, Motion
+from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.blocks.schedule import Schedule
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainInput, ChainOutput, ChainState, DigitalChain
@@ -24,6 +27,8 @@ class State(NamedTuple):
     disturbance: PyTree[Array]
     hardware: HardwareState
     chain: ChainState
+    reading: Float[Array, " outputs"] | None = None
+    """What the sensors last reported, if an event may spoil that."""
 
 
 class Sample(NamedTuple):
@@ -31,7 +36,7 @@ class Sample(NamedTuple):
 
     k: Int[Array, ""]
     measurement: Float[Array, " outputs"]
-    """What the sensors read, also where the schedule gave the chain a bad reading."""
+    """What the sensors read, also where the schedule or an event gave the chain another reading."""
     given: ChainInput
     output: ChainOutput
     interval: PyTree[Array]
@@ -55,6 +60,7 @@ class Stepper(eqx.Module):
     hardware: Hardware
     first_active: Int[Array, ""]
     _schedule: Schedule
+    _events: Events
     _read_disturbance: Float[Array, " generator"]
     _disturbance_key: PRNGKeyArray
     _sensor_key: PRNGKeyArray
@@ -76,7 +82,8 @@ class Stepper(eqx.Module):
         start = loop.controller.start if controlled else 0.0
         self.first_active = jnp.round(start / loop.sample_time).astype(int)
         self._schedule = loop.schedule if controlled and loop.schedule else Schedule()
-        _, read_disturbance = loop.disturbance.generator(loop.sample_time)
+        self._events = loop.events or Events()
+        _, read_disturbance = loop.felt_disturbance.generator(loop.sample_time)
         self._read_disturbance = read_disturbance.astype(self.dtype)
         self._disturbance_key, self._sensor_key = jax.random.split(jax.random.key(loop.seed))
 
@@ -87,11 +94,15 @@ class Stepper(eqx.Module):
 
     def init(self) -> State:
         """The state at t = 0."""
+        spoils_readings = self._events.spoils_readings
         first = State(
             k=jnp.zeros((), int),
-            disturbance=self.loop.disturbance.init(self.loop.sample_time, self._disturbance_key),
+            disturbance=self.loop.felt_disturbance.init(
+                self.loop.sample_time, self._disturbance_key
+            ),
             hardware=cast(self.hardware.init(), self.dtype),
             chain=self.chain.initial,
+            reading=jnp.zeros(self.plant.outputs, self.dtype) if spoils_readings else None,
         )
         if not any(jnp.asarray(leaf).weak_type for leaf in jax.tree.leaves(first.chain)):
             return first
@@ -114,7 +125,7 @@ class Stepper(eqx.Module):
         Returns:
             Arrays with a row for each sample, for a scan of `step`.
         """
-        disturbance, sensor = self.loop.disturbance, self.hardware.sensor
+        disturbance, sensor = self.loop.felt_disturbance, self.hardware.sensor
 
         def at(k: Int[Array, ""]) -> Ahead:
             w = disturbance.step(state.disturbance, k)[1] if disturbance.stateless else None
@@ -135,15 +146,22 @@ class Stepper(eqx.Module):
         """
         k, disturbance, w = state.k, state.disturbance, ahead.w
         if w is None:
-            disturbance, w = self.loop.disturbance.step(disturbance, k)
+            disturbance, w = self.loop.felt_disturbance.step(disturbance, k)
         w = w.astype(self.dtype)
         d = self._read_disturbance @ w
-        hardware, measurement = self.hardware.measure(state.hardware, w, ahead.sensor_errors)
-        given = self._chain_input(k, measurement, d)
+        rig = self._hardware_at(k)
+        hardware, measurement = rig.measure(state.hardware, w, ahead.sensor_errors)
+        reading = self._reading(state, measurement, ahead)
+        given = self._chain_input(k, measurement if reading is None else reading, d)
         chain, output = self.chain.step(state.chain, given)
-        hardware, interval = self.hardware.drive(hardware, output.command, w)
+        knock = self._events.knock(k, self.loop.sample_time)
+        hardware, interval = rig.drive(hardware, output.command, w, knock)
         sample = Sample(k, measurement, given, output, interval)
-        return State(k + 1, disturbance, hardware, chain), sample
+        return State(k + 1, disturbance, hardware, chain, reading), sample
+
+    def motion(self, sample: Sample) -> Motion:
+        """Work out how the judged points moved in the interval of a sample from `step`."""
+        return self._hardware_at(sample.k).plant.motion(sample.interval)
 
     def judged(self, sample: Sample) -> Float[Array, "substeps points"]:
         """Find the signal that attenuation is judged on.
@@ -157,8 +175,25 @@ class Stepper(eqx.Module):
         if self.loop.judges_measurement:
             values = sample.measurement[None]
         else:
-            values = self.plant.motion(sample.interval).displacement
+            values = self.motion(sample).displacement
         return values - self._reference(sample.k, len(values))
+
+    def _hardware_at(self, k: Int[Array, ""]) -> Hardware:
+        if self._events.modes is None:
+            return self.hardware
+        assert isinstance(self.plant, SampledLinearPlant)
+        plant = self.plant.either(self._events.modes_have_moved(k, self.loop.sample_time))
+        return dataclasses.replace(self.hardware, plant=plant)
+
+    def _reading(self, state: State, measurement: Array, ahead: Ahead) -> Array | None:
+        """What faulty sensors report, or None if no event spoils them."""
+        if state.reading is None:
+            return None
+        errors = jnp.zeros_like(measurement)
+        if ahead.sensor_errors is not None:
+            errors += ahead.sensor_errors.astype(self.dtype)
+        sample_time = self.loop.sample_time
+        return self._events.reading(state.k, sample_time, measurement, errors, state.reading)
 
     def _chain_input(self, k: Int[Array, ""], measurement: Array, disturbance: Array) -> ChainInput:
         """What firmware that follows the scenario's start and schedule would pass in."""

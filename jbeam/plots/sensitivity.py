@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from jbeam.plots.events import events_figure
 from jbeam.plots.style import (
     BLACK,
     BLUE,
@@ -49,6 +50,7 @@ def sensitivity_figures(dataset: xr.Dataset) -> dict[str, Figure]:
         "sobol": _sobol_figure,
         "tolerance": _tolerance_figure,
         "placement": _placement_figure,
+        "events": events_figure,
     }
     analysis = dataset.attrs["analysis"]
     figures = {analysis: draw[analysis](dataset)}

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from jbeam.plots.moments import Moments
 from jbeam.plots.style import BLACK, COLOURS, GREY, label, literal, new_figure, styled
 
 _BINS = 400  # of a band that stands for a long signal
@@ -37,14 +38,15 @@ def trace_figures(traces: xr.Dataset, start: float, title: str = "") -> dict[str
         if name in traces
     ]
     period = _main_period(motions[0])
+    moments = Moments.of(traces, start)
     return {
-        "response": _response(motions, start, period, title),
-        "control": _control(traces, start, period, title),
+        "response": _response(motions, moments, period, title),
+        "control": _control(traces, moments, period, title),
         "spectra": _spectra(traces, motions, period, title),
     }
 
 
-def _response(motions: list[xr.DataArray], start: float, period: float, title: str) -> Figure:
+def _response(motions: list[xr.DataArray], moments: Moments, period: float, title: str) -> Figure:
     first, *others = motions
     names = [_name(first), _name(first, "Envelope"), *map(_name, others)]
     figure, panels = _panels(names, title, shared="Time (s)")
@@ -59,12 +61,12 @@ def _response(motions: list[xr.DataArray], start: float, period: float, title: s
         panels[1].plot(middles, peaks, color=colour)
         levels.append(peaks)
     _logarithmic(panels[1], levels, _ENVELOPE_RANGE)
-    _mark_start(panels, start, time)
+    moments.mark(panels, time)
     _legend(panels[0])
     return figure
 
 
-def _control(traces: xr.Dataset, start: float, period: float, title: str) -> Figure:
+def _control(traces: xr.Dataset, moments: Moments, period: float, title: str) -> Figure:
     """The whole run, and below it a few periods of the input: the last, or a hit's first."""
     signals = [traces[name] for name in ("input", "coefficients") if name in traces]
     figure, (*whole, close_up) = _panels([*map(_name, signals), _name(signals[0])], title)
@@ -81,7 +83,7 @@ def _control(traces: xr.Dataset, start: float, period: float, title: str) -> Fig
         _draw(close_up, time[near], signal[near], colour, "", held=True)
     if "coefficients" in traces:
         _coefficients(whole[1], time, _drawable(traces["coefficients"].values))
-    _mark_start(whole, start, time)
+    moments.mark(whole, time)
     _legend(whole[0])
     whole[-1].set_xlabel("Time (s)")
     close_up.set_xlabel(f"Time (s), {where}")
@@ -283,12 +285,6 @@ def _logarithmic(
     axes.yaxis.set_major_formatter(
         lambda value, _: "10" + f"{np.log10(value):z.0f}".translate(_SUPERSCRIPTS)
     )
-
-
-def _mark_start(panels: list[Axes], start: float, time: np.ndarray) -> None:
-    for axes in panels:
-        axes.axvline(start, color=BLACK, linestyle="--", linewidth=0.8, label="Control starts")
-        axes.set_xlim(0, time[-1] + time[1])
 
 
 def _legend(axes: Axes) -> None:

@@ -7,12 +7,14 @@ import equinox as eqx
 import numpy as np
 
 from jbeam import limits
+from jbeam.blocks.events import Events
 from jbeam.blocks.plants.base import SUBSTEPS, count_outputs, realise
 from jbeam.blocks.plants.interval import steps_for
 from jbeam.compiler import xla
 from jbeam.errors import InputError
 from jbeam.linear.dynamics import linear_plant
 from jbeam.linear.resolvent import block_poles
+from jbeam.linear.ringing import ringing_poles
 from jbeam.loop.length import block_steps_for
 from jbeam.loop.loop import Loop
 from jbeam.scenario import contracts
@@ -28,11 +30,14 @@ _BLOCKS = (
     "actuator",
     "virtual_sensor",
     "guard",
+    "dc_blocker",
     "error_stage",
     "filter",
+    "supervisor",
     "controller",
     "command_stage",
     "schedule",
+    "events",
     "reference",
 )
 
@@ -75,6 +80,8 @@ def assemble(tables: Schema) -> Loop:
     )
     if not (outline.is_linear and tables.solver.method == "auto"):
         loop = dataclasses.replace(loop, solver_steps=solver_steps(tables, loop))
+    if loop.events is not None and loop.events.modes is not None:
+        loop = dataclasses.replace(loop, events=_moving_modes(loop, loop.events, outline))
     if isinstance(tables.filter, Custom):
         contracts.check_filter(loop, context.outputs)
     if isinstance(tables.controller, Custom):
@@ -90,6 +97,20 @@ def _outline(structure: Any) -> _Outline:
     linear = plant.linear_form()
     traits = (True, False) if linear is None else (linear.mechanical, linear.discrete)
     return _Outline(plant.inputs, count_outputs(plant), plant.is_linear, *traits)
+
+
+def _moving_modes(loop: Loop, events: Events, plant: _Outline) -> Events:
+    """The events, with what they need to know of the plant to move its modes."""
+    if loop.solver_steps is not None:
+        raise InputError(
+            'events.modes needs a linear plant, and solver.method = "auto". Remove it.'
+        )
+    if not plant.discrete:
+        return events
+    poles = ringing_poles(np.asarray(linear_plant(loop).a), loop.sample_time)
+    if not poles.exponents.any():
+        raise InputError("events.modes finds no pole of this plant that rings. Remove it.")
+    return dataclasses.replace(events, poles=poles)
 
 
 def _check_chain(tables: Schema, plant: _Outline) -> None:

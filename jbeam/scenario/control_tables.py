@@ -203,6 +203,10 @@ class ControllerTable(KindTable):
         """
         return Redesign({}, {})
 
+    def doubts_on_a_rig(self) -> Iterator[str]:
+        """What no simulation is long enough to show, and `export` warns of."""
+        return iter(())
+
     def at_rest(self) -> dict[str, object]:
         """The dotted values that replace it by a controller which does nothing."""
         start = getattr(self, "start", None)
@@ -348,6 +352,14 @@ class RCACTable(ControllerTable):
 
         values = robust_rcac.changes(scenario, loop, fixed, fade_within)
         return Redesign(values, robust_rcac.sizes(scenario, loop, values, fixed))
+
+    def doubts_on_a_rig(self) -> Iterator[str]:
+        if self.forgetting in (None, 1):
+            yield (
+                "Without controller.forgetting, RCAC remembers every upset for good, and over days "
+                "of running it can lose tens of decibels, above all in float32. Set it to 0.999, "
+                "with controller.leakage = 0.01, and tune again."
+            )
 
     def problems(self, scenario: Any) -> Iterator[str]:
         if _is_resonant(scenario) and not (self.frequency or scenario.disturbance.has_tones):

@@ -158,6 +158,11 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def flattened(value: float | list[float] | list[list[float]]) -> list[float]:
+    """The numbers of a key that takes one, a list of them or rows."""
+    return [number for row in as_list(value) for number in as_list(row)]
+
+
 def as_rows(value: list[Any]) -> list[list[float]]:
     """The rows of a key that takes one list of numbers or several."""
     return value if isinstance(value[0], list) else [value]

@@ -15,6 +15,7 @@ from jbeam.scenario import (  # noqa: F401
     beam_table,
     control_tables,
     custom,
+    event_table,
     filter_tables,
     hardware_tables,
     model_tables,
@@ -104,12 +105,15 @@ class Schema(Table):
     actuator: hardware_tables.ActuatorTable = Field(default_factory=hardware_tables.ActuatorTable)
     virtual_sensor: filter_tables.VirtualSensorTable | None = None
     guard: stage_tables.GuardTable | None = None
+    dc_blocker: stage_tables.DCBlockerTable | None = None
     error_stage: Kind | None = None
     filter: Kind = Field(default_factory=filter_tables.GainTable)
+    supervisor: stage_tables.SupervisorTable | None = None
     controller: Kind = Field(default_factory=control_tables.RCACTable)
     target: Kind | None = None
     command_stage: Kind | None = None
     schedule: stage_tables.ScheduleTable | None = None
+    events: event_table.EventsTable | None = None
     metrics: MetricsTable = Field(default_factory=MetricsTable)
     solver: SolverTable = Field(default_factory=SolverTable)
 

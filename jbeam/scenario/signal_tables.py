@@ -25,6 +25,11 @@ from jbeam.scenario.fields import (
 from jbeam.settings import Setting
 
 Amplitude = Annotated[Positive, PHYSICAL, About("In the plant's disturbance unit.")]
+Amplitudes = Annotated[
+    Positive | Annotated[list[Positive], Field(min_length=1)],
+    PHYSICAL,
+    About("Of all tones, or of each, in the plant's disturbance unit."),
+]
 Column = Annotated[
     Count | str | None, About("The recording's column, channel or variable, if it has several.")
 ]
@@ -44,6 +49,21 @@ class DisturbanceTable(KindTable):
 def _rising(times: list[float] | None) -> Iterator[str]:
     if any(a >= b for a, b in itertools.pairwise(times or [])):
         yield "disturbance.times must rise from each value to the next."
+
+
+def _in_step(frequency: list[float] | list[list[float]], amplitude: object) -> Iterator[str]:
+    """What keeps the tones of `steps` or of a `chirp` from moving together."""
+    counts = {len(as_list(row)) for row in frequency}
+    tones = max(counts)
+    if len(counts) > 1 or tones == 0:
+        yield "Every row of disturbance.frequency needs one value for each tone."
+    elif tones * len(frequency) > limits.MAX_TONES:
+        yield (
+            f"disturbance.frequency has {tones * len(frequency)} values, past the limit of "
+            f"{limits.MAX_TONES}. Take fewer, or let events.speed move steady tones."
+        )
+    elif len(as_list(amplitude)) not in (1, tones):
+        yield f"disturbance.amplitude needs one value, or one for each of the {tones} tones."
 
 
 class TonesTable(DisturbanceTable):
@@ -74,17 +94,17 @@ class TonesTable(DisturbanceTable):
 
 
 class StepsTable(DisturbanceTable):
-    """One sine whose frequency jumps, with no jump in phase."""
+    """Sines whose frequencies jump together, with no jump in phase."""
 
     kind: Literal["steps"]
     frequency: Annotated[
-        list[Positive],
+        list[Positive] | list[list[Positive]],
         Field(min_length=2, max_length=limits.MAX_TONES),
         PHYSICAL,
-        About("In turn.", "Hz"),
+        About("In turn. For several tones, give a row for each step.", "Hz"),
     ]
-    times: Annotated[list[Positive], About("Of the jumps: one fewer than frequencies.", "s")]
-    amplitude: Amplitude = 1.0
+    times: Annotated[list[Positive], About("Of the jumps: one fewer than steps.", "s")]
+    amplitude: Amplitudes = 1.0
 
     def build(self, context: Context) -> Any:
         from jbeam.blocks.disturbances import Steps
@@ -95,20 +115,24 @@ class StepsTable(DisturbanceTable):
         if len(self.times) != len(self.frequency) - 1:
             yield "disturbance.times needs one value fewer than disturbance.frequency."
         yield from _rising(self.times)
+        yield from _in_step(self.frequency, self.amplitude)
 
 
 class ChirpTable(DisturbanceTable):
-    """One sine whose frequency moves linearly."""
+    """Sines whose frequencies move linearly."""
 
     kind: Literal["chirp"]
     frequency: Annotated[
-        list[Positive], Field(min_length=2, max_length=2), PHYSICAL, About("From and to.", "Hz")
+        list[Positive] | list[list[Positive]],
+        Field(min_length=2, max_length=2),
+        PHYSICAL,
+        About("From and to. For several tones, each of the two is a row.", "Hz"),
     ]
     times: Annotated[
         Annotated[list[NonNegative], Field(min_length=2, max_length=2)] | None,
         About("When the move begins and ends. By default the whole run.", "s"),
     ] = None
-    amplitude: Amplitude = 1.0
+    amplitude: Amplitudes = 1.0
 
     def build(self, context: Context) -> Any:
         from jbeam.blocks.disturbances import Chirp
@@ -116,7 +140,8 @@ class ChirpTable(DisturbanceTable):
         return self.mirror(Chirp, times=self.times or [0.0, context.tables.duration])
 
     def problems(self, scenario: Any) -> Iterator[str]:
-        return _rising(self.times)
+        yield from _rising(self.times)
+        yield from _in_step(self.frequency, self.amplitude)
 
 
 class NoiseTable(DisturbanceTable):

@@ -1,5 +1,6 @@
 """The tables of the stages around the filter and the controller, and the `[schedule]`."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
@@ -9,27 +10,48 @@ from jbeam import limits
 from jbeam.scenario.fields import (
     About,
     Context,
+    Count,
     Delay,
     KindTable,
     NonNegative,
     Table,
     Timing,
+    Whole,
     as_rows,
+    flattened,
     listed,
 )
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:
     from jbeam.blocks.schedule import Schedule
+    from jbeam.blocks.stages.dc_blocker import DCBlocker
     from jbeam.blocks.stages.guards import InputGuard
+    from jbeam.blocks.stages.supervisor import Supervisor
+    from jbeam.scenario.schema import Schema
 
 # A span of one sample may come out this much shorter, as a difference of two rounded times.
 _ONE_SAMPLE = 1 - 1e-6
+
+# Over fewer periods than these, the mean power of a tone ripples by more than 2%.
+_FEWEST_PERIODS = 4
 
 _SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
 Times = Annotated[list[NonNegative], _SOME]
 Spans = Times | Annotated[list[list[NonNegative]], _SOME]
 """One [from, to], or a list of them."""
+
+
+def span_problems(key: str, spans: list[list[float]], sample_time: float) -> Iterator[str]:
+    """Say what is wrong with the spans of a dotted key."""
+    for span in spans:
+        if len(span) != 2 or span[0] >= span[1]:
+            yield f"{key} has {span}, but a span is [from, to], with from < to."
+        elif span[1] - span[0] < sample_time * _ONE_SAMPLE:
+            yield (
+                f"{key} has {span}, which is shorter than sample_time = {sample_time:g} s. "
+                "Lengthen it."
+            )
 
 
 class ErrorStageTable(KindTable):
@@ -79,6 +101,73 @@ class GuardTable(Table):
             )
 
 
+class DCBlockerTable(Table):
+    """Subtracts a running mean from the error, so that a sensor's offset and drift do no harm."""
+
+    window: Annotated[
+        float,
+        Field(ge=2, le=limits.MAX_STEPS),
+        Setting("log", 30, 3000),
+        About("The mean's time constant. Keep it above a period of the lowest tone.", "samples"),
+    ] = 500.0
+
+    def build(self, context: Context) -> "DCBlocker":
+        from jbeam.blocks.stages.dc_blocker import DCBlocker
+
+        return self.mirror(DCBlocker)
+
+    def problems(self, scenario: "Schema") -> Iterator[str]:
+        if scenario.reference is not None and scenario.reference.offset:
+            yield (
+                "[dc_blocker] would hide reference.offset from the controller. Drop one of the two."
+            )
+
+
+class SupervisorTable(Table):
+    """Switches the controller off when it does harm, a sensor dies or a command sticks."""
+
+    span: Annotated[
+        Count,
+        Field(ge=32, le=limits.MAX_SPAN),
+        About("It measures powers over this time. Keep it above ten periods.", "samples"),
+    ] = 256
+    loudest: Annotated[
+        float,
+        Field(gt=1, le=1000),
+        About("So many times the amplitude of z without control raise an alarm at once."),
+    ] = 2.0
+    retries: Annotated[
+        Whole,
+        Field(ge=0, le=limits.MAX_RETRIES),
+        About("It tries again after so many failures, and stays off after the next."),
+    ] = 3
+    wait: Annotated[
+        Count,
+        Field(le=limits.MAX_STEPS),
+        About("The wait after the first failure. Each further one doubles it.", "samples"),
+    ] = 1024
+
+    def build(self, context: Context) -> "Supervisor":
+        from jbeam.blocks.stages.supervisor import Supervisor
+
+        return self.mirror(Supervisor)
+
+    def doubts(self, scenario: "Schema") -> Iterator[str]:
+        if scenario.disturbance.kind == "impact":
+            yield (
+                "[supervisor] lets the controller act only once it has heard a steady vibration, "
+                "and a single hit is none. Drop that table."
+            )
+        lowest = min(flattened(getattr(scenario.disturbance, "frequency", [])), default=math.inf)
+        needed = _FEWEST_PERIODS / (lowest * scenario.sample_time)
+        if self.span < needed:
+            yield (
+                f"supervisor.span = {self.span} samples holds under {_FEWEST_PERIODS} periods of "
+                f"the {lowest:g} Hz tone, so its powers ripple. Set it to {math.ceil(needed)} "
+                "or more."
+            )
+
+
 class ScheduleTable(Table):
     """What the firmware does to the controller during a run. The exported C does not hold it.
 
@@ -103,14 +192,7 @@ class ScheduleTable(Table):
 
     def problems(self, scenario: Timing) -> Iterator[str]:
         for key, spans in self._spans().items():
-            for span in spans:
-                if len(span) != 2 or span[0] >= span[1]:
-                    yield f"schedule.{key} has {span}, but a span is [from, to], with from < to."
-                elif span[1] - span[0] < scenario.sample_time * _ONE_SAMPLE:
-                    yield (
-                        f"schedule.{key} has {span}, which is shorter than sample_time = "
-                        f"{scenario.sample_time:g} s. Lengthen it."
-                    )
+            yield from span_problems(f"schedule.{key}", spans, scenario.sample_time)
 
     def doubts(self, scenario: Timing) -> Iterator[str]:
         starts = {key: [span[0] for span in spans] for key, spans in self._spans().items()}

@@ -1,6 +1,7 @@
 """A scenario's controller as C for a rig, and frozen as matrices."""
 
 import dataclasses
+import math
 import os
 import warnings
 from pathlib import Path
@@ -26,7 +27,7 @@ from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.scenario.scenario import Scenario, build, designed
 from jbeam.scenario.stage_tables import GuardTable
-from jbeam.studies.traces import judge
+from jbeam.studies.traces import judge_at_length
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +42,8 @@ _COSTS = {
     "clock_mhz": "clock\n(MHz)",
     "highest_rate": "highest rate\n(Hz)",
 }
+# In degrees. A sample of delay, or a mode that moves by a percent, can take more than this.
+_LEAST_PHASE_MARGIN = 15.0
 _MARGINS = ("gain rise\n(dB)", "gain fall\n(dB)", "phase\n(deg)", "delay\n(s)", "modulus")
 
 
@@ -98,9 +101,8 @@ class Export(Result):
         about, (run,) = self._dataset.attrs, self.runs
         name, precision, needed = about["name"], about["precision"], 1 / about["sample_time"]
         costs = [[format_value(run[key], "g" if "clock" in key else ",.0f") for key in _COSTS]]
-        shown = ("attenuation_db", "rms_attenuation_db", "saturated_share", "status")
         return stack(
-            runs_table(self.runs, shown, "The controller in simulation"),
+            self._simulated(),
             TextTable(list(_COSTS.values()), costs, f"{name}.c in {precision}", labels=0),
             f"The scenario samples at {needed:g} Hz"
             + (", which is faster than that" if needed > run["highest_rate"] else "")
@@ -108,6 +110,16 @@ class Export(Result):
             "in hardware." + (" A Cortex-M4F has only float32." if precision == "float64" else ""),
             *(self._frozen_parts() if "A" in self._dataset else ()),
         )
+
+    def _simulated(self) -> "RenderableType":
+        shown = ["attenuation_db", "rms_attenuation_db", "saturated_share", "status"]
+        title = "The controller in simulation"
+        # A result of an earlier release has only the figures of the scenario's own run.
+        if "sustained_db" in self._dataset:
+            shown[:2] = ["sustained_db"]
+            duration = self._dataset["sustained_db"].attrs["duration"]
+            title += f", over the second half of {duration:g} s"
+        return runs_table(self.runs, shown, title)
 
     def _frozen_parts(self) -> list[Any]:
         figures = frozen_figures(self._dataset)
@@ -180,7 +192,7 @@ def export(
             dataset = xr.merge([dataset, frozen_dataset(loop)], combine_attrs="no_conflicts")
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
-    for doubt in _doubts(dataset, loop):
+    for doubt in [*_doubts(dataset, loop), *scenario.tables.controller.doubts_on_a_rig()]:
         warnings.warn(f"{scenario.source}: {doubt}", JbeamWarning, stacklevel=3)
     result = Export.of(scenario, dataset)
     if out is not None:
@@ -211,7 +223,10 @@ def _c_dataset(
     scenario: Scenario, loop: Loop, name: str, precision: str, clock: float
 ) -> xr.Dataset:
     plant = sampled_plant(loop)
-    figures = summary_variables(jax.device_get(judge(loop, plant)), (), loop.units)
+    judged = judge_at_length(loop, plant)
+    figures = summary_variables(judged.summary, (), loop.units)
+    about_sustained = {"units": "dB", "duration": judged.sustained_duration}
+    figures["sustained_db"] = xr.Variable((), judged.sustained["sustained_db"], about_sustained)
     # A run that loses its digits in float64 needs the algorithms of float32 there too.
     coarse_rounding = precision == "float32" or bool(figures["status"] == "imprecise")
     chain = shipped_chain(loop, plant, coarse_rounding)
@@ -226,7 +241,10 @@ def _c_dataset(
     stages = listings.list_stages(chain, destination)
     costs = listings.costs(stages, destination, clock)
     controller = sources.Controller(name, destination, stages, costs, chain.reads_disturbance)
-    vectors = self_test_vectors(loop, plant, chain, precision)
+    # The self-test bypasses the supervisor.
+    unsupervised = dataclasses.replace(loop, supervisor=None)
+    tested = shipped_chain(unsupervised, plant, coarse_rounding)
+    vectors = self_test_vectors(unsupervised, plant, tested, precision)
     files = sources.render(controller, vectors, loop, scenario)
     variables = {
         **figures,
@@ -245,9 +263,15 @@ def _c_dataset(
 def _doubts(data: xr.Dataset, loop: Loop) -> list[str]:
     """What someone should know before this controller drives an actuator."""
     status, commands = data["status"].item(), data["self_test_command"]
+    margins = frozen_figures(data).get("margins") if "A" in data else None
+    phase_margin = min(margins["phase_deg"]) if margins else math.inf
     doubts = {
         "Nothing limits the command. Set actuator.limit before this drives a rig.": (
             loop.actuator.limit is None
+        ),
+        "Nothing switches this controller off if it turns unstable. Add a [supervisor] table, as "
+        "--set supervisor.retries=3 does, and check it with: jbeam sensitivity --analysis events": (
+            loop.supervisor is None
         ),
         f"In simulation, this controller's run ends as {status}. Tune it before it drives a rig: "
         "jbeam tune --robust.": status in ("amplified", "failed"),
@@ -257,5 +281,8 @@ def _doubts(data: xr.Dataset, loop: Loop) -> list[str]:
         ),
         "The frozen controller makes the loop unstable, so do not run it. A longer duration, or "
         "jbeam tune --robust, may give a stable one.": data.get("pole_radius", 0) >= 1,
+        f"The frozen loop has a phase margin of only {phase_margin:.2g}°, so a rig that differs a "
+        "little from the model will make it unstable. Run the adaptive controller, or raise "
+        "its control weight.": phase_margin < _LEAST_PHASE_MARGIN,
     }
     return [doubt for doubt, holds in doubts.items() if holds]

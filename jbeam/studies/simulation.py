@@ -1,17 +1,28 @@
 """One run, with its traces."""
 
+import json
 import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.compiler.precision import float64
 from jbeam.execution.devices import use_device
-from jbeam.loop.loop import sampled_plant, sustained_duration
+from jbeam.loop.loop import Loop, sampled_plant
+from jbeam.loop.rollouts import trace
 from jbeam.results.result import Result, json_text, summary_figures, summary_variables
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.scenario.scenario import Scenario, build
 from jbeam.studies.options import WORTHWHILE_DB
-from jbeam.studies.traces import check_trace_size, judge, trace_dataset
+from jbeam.studies.traces import (
+    Judged,
+    check_trace_size,
+    judge_at_length,
+    supervision,
+    trace_dataset,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,6 +73,7 @@ class Simulation(Result):
         return stack(
             runs_table([run], shown, title, units=units),
             _spans(character, self._scenario_data(), sustained),
+            _supervisor_note(run),
             _advice(run, sustained["measure"]),
         )
 
@@ -86,46 +98,49 @@ def simulate(scenario: ScenarioLike) -> Simulation:
         >>> run["status"], run["attenuation_db"] > 20
         ('settled', True)
     """
-    run = _Run(load(scenario))
-    loop, longer = run.loop, run.longer
-    attributes = {
-        "units": "dB",
-        "duration": longer.steps * longer.sample_time,
+    scenario = load(scenario)
+    loop, plant, judged = _run(scenario)
+    dataset = trace_dataset(loop, plant).assign(summary_variables(judged.summary, (), loop.units))
+    figures: dict[str, Any] = dict(judged.sustained)
+    if loop.supervisor is not None:
+        figures |= supervision(dataset["phases"].values, dataset["faults"].values)
+    for name, value in figures.items():
+        dataset[name] = (), value, {"units": "dB" if name.endswith("_db") else "1"}
+    dataset["sustained_db"].attrs |= {
+        "duration": judged.sustained_duration,
         "measure": loop.measure,
     }
-    dataset = trace_dataset(loop, run.plant).assign(
-        summary_variables(run.summary, (), loop.units),
-    )
-    for name, value in run.sustained.items():
-        dataset[name] = (), value, {"units": "dB" if name.endswith("_db") else "1"}
-    dataset["sustained_db"].attrs |= attributes
-    return Simulation.of(run.scenario, dataset)
+    if scenario.tables.events is not None:
+        dataset.attrs["events"] = json.dumps(list(scenario.tables.events.marks()))
+    return Simulation.of(scenario, dataset)
 
 
 @float64()
 @use_device()
 def simulate_to_json(scenario: Scenario) -> str:
     """`simulate(scenario).to_json()`, without the time that the traces and xarray take."""
-    run = _Run(scenario)
-    figures = {"values": {}, **summary_figures(run.summary), **run.sustained}
+    loop, plant, judged = _run(scenario)
+    figures: dict[str, Any] = {"values": {}, **summary_figures(judged.summary), **judged.sustained}
+    if loop.supervisor is not None:
+        run = trace(loop, plant)
+        figures |= supervision(np.asarray(run.phase), np.asarray(run.faults))
     return json_text({"scenario": tomllib.loads(scenario.to_toml())}, [figures])
 
 
-class _Run:
-    """A scenario, judged over its own duration and over that of the sustained figure."""
+def _run(scenario: Scenario) -> tuple[Loop, AbstractSampledPlant, Judged]:
+    loop = build(scenario)
+    check_trace_size(loop, scenario.source)
+    plant = sampled_plant(loop)
+    return loop, plant, judge_at_length(loop, plant)
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.loop = scenario, build(scenario)
-        check_trace_size(self.loop, scenario.source)
-        self.plant = sampled_plant(self.loop)
-        self.longer = self.loop.lasting(sustained_duration(self.loop))
-        long_run, self.summary = judge(self.longer, self.plant), judge(self.loop, self.plant)
-        figures = summary_figures(long_run)
-        self.sustained = {
-            "sustained_db": figures["second_half_db"],
-            "sustained_uncertainty_db": figures["uncertainty_db"],
-            "sustained_reason": figures["reason"],
-        }
+
+def _supervisor_note(run: dict[str, Any]) -> str:
+    if "phase" not in run:
+        return ""
+    alarms = {0: "raised no alarm", 1: "stopped the command once"}
+    did = alarms.get(run["alarms"], f"stopped the command {run['alarms']} times")
+    found = f" It found these faults: {run['off_reason']}." if run["off_reason"] else ""
+    return f"The supervisor {did}, and ends the run {run['phase']}.{found}"
 
 
 def _spans(character: str, scenario: dict[str, Any], sustained: dict[Any, Any]) -> str:
@@ -150,6 +165,10 @@ def _advice(run: dict[str, Any], measure: str) -> str:
     attenuation = run["attenuation_db" if measure == "peak" else "rms_attenuation_db"]
     if run.get("sustained_reason") and run["status"] != "failed":
         return f"The sustained run failed because {run['sustained_reason']}."
+    if run["status"] == "amplified" and attenuation >= WORTHWHILE_DB:
+        return "The controller does not last: the sustained run is louder than without control."
+    if run.get("off_reason"):
+        return ""
     if not attenuation < WORTHWHILE_DB:  # A run that failed has no figure, and gives its reason.
         return ""
     if run["saturated_share"] > _OFTEN_SATURATED:

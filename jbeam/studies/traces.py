@@ -1,15 +1,18 @@
 """One run with and without control, as figures and as labelled traces."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractSampledPlant
+from jbeam.blocks.stages.base import Fault, Phase
 from jbeam.errors import InputError
-from jbeam.loop.loop import Loop
-from jbeam.loop.metrics import Summary, evaluate, open_loop
+from jbeam.loop.loop import Loop, sustained_duration
+from jbeam.loop.metrics import Summary, evaluate, in_the_long_run, open_loop
 from jbeam.loop.rollouts import trace, values_a_sample
+from jbeam.results.result import summary_figures
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,6 +23,61 @@ _MOST_VALUES_A_SAMPLE = limits.MAX_COEFFICIENTS + 8 * SUBSTEPS * limits.MAX_CHAN
 def judge(loop: Loop, plant: AbstractSampledPlant) -> Summary:
     """`evaluate` with a plant that is sampled already."""
     return evaluate(loop, open_loop(loop, plant)._replace(origin=None))
+
+
+class Judged(NamedTuple):
+    """A loop's figures over its own duration, and over that of the sustained attenuation.
+
+    Attributes:
+        summary: Of the first. Its status also tells of a longer run that ends badly.
+        sustained: The figures of the second, by their names in a result.
+        sustained_duration: In seconds.
+    """
+
+    summary: Summary
+    sustained: dict[str, np.ndarray]
+    sustained_duration: float
+
+
+def judge_at_length(loop: Loop, plant: AbstractSampledPlant) -> Judged:
+    """Judge a loop twice, because a short run may end before its trouble begins.
+
+    Args:
+        loop: With the scenario's own duration.
+        plant: The loop's sampled plant.
+
+    Returns:
+        The figures of both runs.
+    """
+    longer = loop.lasting(sustained_duration(loop))
+    long_run, summary = jax.device_get((judge(longer, plant), judge(loop, plant)))
+    figures = summary_figures(long_run)
+    sustained = {
+        "sustained_db": figures["second_half_db"],
+        "sustained_uncertainty_db": figures["uncertainty_db"],
+        "sustained_reason": figures["reason"],
+    }
+    summary = in_the_long_run(summary, long_run.second_half_db)
+    return Judged(summary, sustained, longer.steps * longer.sample_time)
+
+
+def supervision(phases: np.ndarray, faults: np.ndarray) -> dict[str, int | str]:
+    """Sum up what a supervisor did.
+
+    Args:
+        phases: Its `Phase` at each sample.
+        faults: The chain's flags at each sample.
+
+    Returns:
+        How often it stopped the command, its last phase, and all that it found at fault.
+    """
+    is_watching = phases == Phase.WATCHING
+    found = Fault(int(np.bitwise_or.reduce(faults))) & (Fault.HARM | Fault.SENSOR | Fault.LIMIT)
+    return {
+        "alarms": int((is_watching[:-1] & ~is_watching[1:]).sum()),
+        "phase": str(Phase(int(phases[-1]))),
+        "off_reason": str(found),
+    }
 
 
 def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
@@ -78,9 +136,12 @@ def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
         variables["delivered_input"] = xr.Variable(
             ("time", "actuator"), np.asarray(run.delivered), about
         )
-    if loop.guard is not None:
+    if loop.guard is not None or loop.supervisor is not None:
         about = described("Fault flags", "1")
         variables["faults"] = xr.Variable("time", np.asarray(run.faults, np.int32), about)
+    if loop.supervisor is not None:
+        about = described("Supervisor's phase", "1") | {"flag_meanings": " ".join(map(str, Phase))}
+        variables["phases"] = xr.Variable("time", np.asarray(run.phase, np.int32), about)
     if closed.coefficients.size:
         variables["coefficients"] = xr.Variable(
             ("time", "coefficient"), closed.coefficients, described("Coefficients θ", "1")

@@ -40,6 +40,22 @@ def test_the_signal_is_continuous_between_samples(force, tolerance):
     assert_close(run.displacement[:SAMPLES, :, 0], states @ BEAM.c, tolerance)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("force", [steps, chirp])
+def test_several_tones_move_as_each_does_alone(force):
+    first = SIGNALS[force]
+    second = first | {"frequency": [f / 3 for f in first["frequency"]], "amplitude": 0.2}
+    both = first | {
+        "frequency": np.transpose([first["frequency"], second["frequency"]]).tolist(),
+        "amplitude": [first["amplitude"], 0.2],
+    }
+    one, other, together = (
+        trace({"disturbance": each}, controlled=False).displacement
+        for each in (first, second, both)
+    )
+    assert_close(together, one + other)
+
+
 def test_noise_is_held_gaussian_and_seeded():
     noise = {"disturbance": {"kind": "noise", "rms": 0.3}, "controller.frequency": 20.0}
     first, again, other = (trace(noise | {"seed": seed}, controlled=False) for seed in (1, 1, 2))

@@ -100,6 +100,15 @@ SCENARIOS = {
             "controller": {**_LINEAR, "d": [[0.01]], "sign": -1},
         }
     ),
+    "supervised": CALM.set(
+        {
+            "disturbance.frequency": 50.0,
+            "filter.gain": 1.0,
+            "controller.control_weight": 1e-4,
+            "dc_blocker.window": 30.0,
+            "supervisor": {"span": 32, "wait": 32},
+        }
+    ),
 }
 
 

@@ -123,3 +123,43 @@ def test_overshoot_compares_the_peaks_after_the_start():
     free, run = (trace(controlled=on).displacement[START:] for on in (False, True))
     assert summary().overshoot == pytest.approx(peak(run) / peak(free))
     assert abs(summary().overshoot - 1) > 0.01
+
+
+class Relapsing(jbeam.AbstractController):
+    """Leaves a hundredth of the disturbance, but `burst` of it for the end of every period."""
+
+    period: float = 1.0
+    lasting: float = 0.1
+    burst: float = 1.0
+    start: float = 0.0
+
+    def init(self, setup):
+        return jnp.zeros(())
+
+    def step(self, time, signals):
+        left = jnp.where(time % self.period > self.period - self.lasting, self.burst, 0.01)
+        return time + 0.0025, (left - 1) * signals.disturbance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("controller", "status"),
+    [
+        (Relapsing(period=1.7), "unsettled"),
+        (Relapsing(period=6.0), "unsettled"),
+        (Relapsing(period=50.0), "settled"),
+        (Relapsing(period=50.0, lasting=20.0, burst=30.0), "amplified"),
+    ],
+    ids=["often", "seldom", "never", "after the end"],
+)
+def test_a_run_that_bursts_is_not_settled(controller, status):
+    values = {
+        "sample_time": 0.0025,
+        "duration": 10.0,
+        "plant": {"kind": "transfer-function", "numerator": [0.0, 1.0], "denominator": [1.0]},
+        "disturbance.frequency": 20.0,
+        "sensor.noise": 1e-6,
+        "controller": controller,
+    }
+    (run,) = jbeam.simulate(jbeam.load(values)).runs
+    assert run["status"] == status

@@ -13,6 +13,12 @@ from jbeam.blocks.history import push
 from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.blocks.stages.listing import Listing, in_unit, significant_taps
 
+# A step is normalised by at least this share of the usual power. In a pause the disturbance falls
+# at once while the structure rings on, and the ratio of the two would throw the weights far away.
+_LEAST_SHARE = 1e-2
+# The usual power is the highest of late. It forgets this share a sample, to follow a quieter load.
+_FADING = 2.0**-16
+
 
 class FxLMSState(NamedTuple):
     """The histories, the newest sample first, and the adapted weights."""
@@ -21,6 +27,7 @@ class FxLMSState(NamedTuple):
     filtered: Float[Array, "order outputs inputs"]
     """The disturbance through the model of the path."""
     weights: Float[Array, "order inputs"]
+    usual_power: Float[Array, ""]
 
 
 class FxLMS(AbstractController[FxLMSState]):
@@ -50,10 +57,12 @@ class FxLMS(AbstractController[FxLMSState]):
             disturbance=jnp.zeros(max(self.model_taps, self.order)),
             filtered=jnp.zeros((self.order, setup.outputs, setup.inputs)),
             weights=jnp.zeros((self.order, setup.inputs)),
+            usual_power=jnp.zeros(()),
         )
 
     def reset(self, state: FxLMSState) -> FxLMSState:
-        return state._replace(weights=jnp.zeros_like(state.weights))
+        zeros = jnp.zeros_like
+        return state._replace(weights=zeros(state.weights), usual_power=zeros(state.usual_power))
 
     def step(self, state: FxLMSState, signals: Signals) -> tuple[FxLMSState, Array]:
         assert self.path is not None
@@ -63,11 +72,13 @@ class FxLMS(AbstractController[FxLMSState]):
         newest = jnp.tensordot(disturbance[: self.model_taps], self.path, 1)
         filtered = push(state.filtered, newest)
         power = jnp.vdot(filtered, filtered)
+        usual_power = jnp.maximum(power, (1 - _FADING) * state.usual_power)
+        power = jnp.maximum(power, _LEAST_SHARE * usual_power)
         gradient = jnp.einsum("loi,o->li", filtered, signals.error)
         normalised = gradient / jnp.where(power > 0, power, 1)
         adapted = state.weights - self.step_size * (normalised + self.leakage * state.weights)
         weights = jnp.where(signals.adapting, adapted, state.weights)
-        return FxLMSState(disturbance, filtered, weights), command
+        return FxLMSState(disturbance, filtered, weights, usual_power), command
 
     def coefficients(self, state: FxLMSState) -> Array:
         return state.weights.ravel()
@@ -94,6 +105,9 @@ class FxLMS(AbstractController[FxLMSState]):
         about = "The pull of the weights to zero, relative to the step size"
         c.constant("LEAKAGE", self.leakage, about)
         c.constant("PATH", path, "The pulse response from u to z", "SENSORS", "ACTUATORS", "TAPS")
+        c.constant("LEAST_SHARE", _LEAST_SHARE, "Of the usual power, that normalises a step")
+        c.constant("KEPT", 1 - _FADING, "The share of the usual power that a sample keeps")
+        c.state("usual_power", "the highest power of the filtered disturbance, of late")
         c.state("weights", "the adapted weights", "ACTUATORS", "ORDER")
         c.state("ring", f"the past disturbance{in_unit(c.destination.disturbance_unit)}", "RING")
         c.state("filtered", "the disturbance through the path", "SENSORS", "ACTUATORS", "ORDER")

@@ -5,6 +5,8 @@ drive's v, which holds the input and generates the disturbance. An axis named `a
 three in that order, with x flattened.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -330,6 +332,7 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
         inputs: The number of actuators.
         outputs: The number of sensors.
         lines: A discrete plant's delay lines, which add to what `transition` gives.
+        later: The plant that an event turns this one into, with the same states.
     """
 
     transition: Transition
@@ -341,6 +344,7 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
     inputs: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     lines: SampledLines | None = None
+    later: "SampledLinearPlant | None" = None
 
     def init(self) -> PlantState:
         return PlantState(
@@ -348,6 +352,11 @@ class SampledLinearPlant(AbstractSampledPlant[PlantState, DrivenState]):
             analogue=jnp.zeros_like(self.transition.analogue[0]),
             pending=None if self.lines is None else self.lines.init(),
         )
+
+    def either(self, is_later: Array) -> "SampledLinearPlant":
+        """This plant or the `later` one, by a condition that may be traced."""
+        first = dataclasses.replace(self, later=None)
+        return jax.tree.map(functools.partial(jnp.where, is_later), self.later, first)
 
     def measure(self, state: PlantState, u: Array, w: Array) -> Array:
         v = jnp.concatenate([u, w])

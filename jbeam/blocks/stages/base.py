@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -43,6 +44,12 @@ class Fault(enum.IntFlag):
 
     INPUT = 1
     OVERFLOW = 2
+    HARM = 4
+    SENSOR = 8
+    LIMIT = 16
+
+    def __str__(self) -> str:
+        return ", ".join(str(fault.name).lower() for fault in self)
 
     @property
     def about(self) -> str:
@@ -50,7 +57,51 @@ class Fault(enum.IntFlag):
         return {
             Fault.INPUT: "an input was NaN, infinite or huge, and was not used",
             Fault.OVERFLOW: "the controller diverged, so it started afresh",
+            Fault.HARM: "the controller made the vibration worse, so it is off",
+            Fault.SENSOR: "a sensor is stuck or silent, so the controller is off",
+            Fault.LIMIT: "a command stuck at its limit did not help, so the controller is off",
         }[self]
+
+
+class Phase(enum.IntEnum):
+    """What the supervisor is doing. The exported header has each as `NAME_PHASE_...`."""
+
+    WATCHING = 0
+    LISTENING = 1
+    WAITING = 2
+    OFF = 3
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    @property
+    def about(self) -> str:
+        """What the phase means, for the header."""
+        return {
+            Phase.WATCHING: "the controller acts whenever it is active",
+            Phase.LISTENING: "the command is zero while the vibration on its own is measured",
+            Phase.WAITING: "the command is zero until the next attempt",
+            Phase.OFF: "every attempt has failed, and the command stays zero",
+        }[self]
+
+
+def chosen(condition: Bool[Array, ""], then: State, otherwise: State) -> State:
+    """Choose between two states by a condition that may be traced.
+
+    Args:
+        condition: Whether to take the first.
+        then: A pytree of arrays.
+        otherwise: One of the same structure.
+
+    Returns:
+        One of the two.
+    """
+
+    def choose(new: Array, old: Array) -> Array:
+        # What both have in common need not be copied.
+        return old if new is old else jnp.where(condition, new, old)
+
+    return jax.tree.map(choose, then, otherwise)
 
 
 class Signals(eqx.Module):
@@ -74,6 +125,12 @@ class Signals(eqx.Module):
     """The sum of the `Fault`s that this sample has raised."""
     restart: Bool[Array, ""] | None = None
     """Whether the whole chain is to start afresh. It is None until a stage has looked."""
+    forget: Bool[Array, ""] | None = None
+    """Whether every stage is to be reset after this sample. None is never."""
+    phase: Int[Array, ""] | int = 0
+    """The supervisor's `Phase`."""
+    measurement: Float[Array, " outputs"] | None = None
+    """y_k, as the chain got it."""
 
     @classmethod
     def at_rest(cls, inputs: int, outputs: int) -> "Signals":
@@ -159,6 +216,14 @@ class AbstractStage(Part, Generic[State]):
     @property
     def written_in_c(self) -> Part:
         """The block whose template and listing stand for this stage."""
+        return self
+
+    def time_invariant(self) -> "AbstractStage[State]":
+        """Leave out whatever the stage does only in its first samples.
+
+        Returns:
+            The stage that path models and linear forms are taken from. By default it is this one.
+        """
         return self
 
     def prepared(self, setup: Setup) -> "AbstractStage[State]":

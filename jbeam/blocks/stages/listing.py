@@ -97,6 +97,7 @@ class Listing:
         self.fields: dict[str, StateField] = {}
         self.parts: list[Listing] = []
         self.work = Work()
+        self.bypassed_because = ""
         block.declare(self)
 
     def size(self, name: str, value: SupportsInt, about: str) -> int:
@@ -176,6 +177,15 @@ class Listing:
             self.work.divisions + int(divisions),
             self.work.stack + int(stack),
         )
+
+    def bypass(self, reason: str) -> None:
+        """Declare `state->bypassed`, which the self-test sets. `step` must then do nothing.
+
+        Args:
+            reason: A comment for the self-test.
+        """
+        self.state("bypassed", "set by the self-test alone", whole=True)
+        self.bypassed_because = reason
 
     def part(self, name: str, block: Declares) -> None:
         """List a block inside this one. It may use the sizes that were declared so far.

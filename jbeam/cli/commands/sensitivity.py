@@ -6,7 +6,7 @@ import typer
 
 from jbeam.cli import common
 from jbeam.cli.commands.sweep import DeviceOption
-from jbeam.cli.values import parse_axes, parse_tolerances
+from jbeam.cli.values import parse_axes, parse_events, parse_tolerances
 from jbeam.errors import InputError
 
 _NEXT = {
@@ -16,6 +16,7 @@ _NEXT = {
     "sobol": ("find good values for these settings", "tune"),
     "tolerance": ("find settings that survive such errors", "tune --robust"),
     "placement": ("tune for a rig, once you have set the position", "tune --robust"),
+    "events": ("write it as C for your rig, once it survives", "export"),
 }
 
 
@@ -27,7 +28,7 @@ def sensitivity(
             "--analysis",
             metavar="NAME",
             help="Choose one of the analyses above. By default it is map with --vary, "
-            "tolerance with --tolerance, and otherwise local.",
+            "tolerance with --tolerance, events with --event, and otherwise local.",
         ),
     ] = None,
     settings: common.SetOption = None,
@@ -45,6 +46,14 @@ def sensitivity(
         ),
     ] = None,
     tolerances: common.ToleranceOption = None,
+    events: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--event",
+            metavar="NAME=SIZE",
+            help="Give an event another size, or drop it with NAME=none. Repeat this for more.",
+        ),
+    ] = None,
     curvature: Annotated[
         bool, typer.Option("--curvature", help="Add second derivatives to the local analysis.")
     ] = False,
@@ -64,7 +73,7 @@ def sensitivity(
 ) -> None:
     """Show how much each setting matters.
 
-    There are six analyses. Each answers one question, and takes the options beside it.
+    There are seven analyses. Each answers one question, and takes the options beside it.
 
     \b
     local      Which settings matter here?         --key, --curvature
@@ -73,6 +82,7 @@ def sensitivity(
     sobol      Which keys matter when all move?    --vary, --tolerance, --samples
     tolerance  What if the model is not exact?     --tolerance, --samples
     placement  Where should the actuator go?       --vary, --budget
+    events     Does it survive a working day?      --event
 
     \b
     Example:
@@ -84,6 +94,7 @@ def sensitivity(
     if len(axes) < len(vary or ()):
         raise InputError("--vary gives a key twice. Give each key in one option.")
     widths = parse_tolerances(tolerances)
+    sizes = parse_events(events)
     named = common.parse_keys(keys)
     for key in named:
         if "=" in key:
@@ -100,6 +111,7 @@ def sensitivity(
             keys=named,
             vary=axes,
             tolerances=widths,
+            events=sizes,
             curvature=curvature,
             samples=samples,
             budget=budget,

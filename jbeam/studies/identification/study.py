@@ -254,7 +254,7 @@ def _scenario_cautions(
     ).any():
         yield (
             f"{idle.source}: the sensor has an offset of {', '.join(f'{x:.4g}' for x in offsets)}, "
-            "which the scenario leaves out. Subtract it on the rig before each controller step."
+            "which the scenario leaves out. Add a [dc_blocker] table to hide it from RCAC."
         )
 
 

@@ -12,12 +12,14 @@ from jbeam import limits
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, suggestion
 from jbeam.execution.devices import runs_wide, use_device
+from jbeam.execution.field import Sizes
 from jbeam.execution.runs import warn_if_idle
 from jbeam.execution.uncertainty import Uncertainty
 from jbeam.results.formats import csv_pieces
 from jbeam.results.result import Result, strict_json
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.studies.options import MAX_SEED, Progress, by_key, key_list, silent, whole_number
+from jbeam.studies.sensitivity import events as event_analysis
 from jbeam.studies.sensitivity import local, maps, margins, placement, sobol, tolerance
 from jbeam.studies.sensitivity.handles import OpenAxes
 from jbeam.studies.sensitivity.outcomes import setting_rows
@@ -34,6 +36,7 @@ _ANALYSES: dict[str, ModuleType] = {
     "sobol": sobol,
     "tolerance": tolerance,
     "placement": placement,
+    "events": event_analysis,
 }
 
 
@@ -84,6 +87,7 @@ def sensitivity(
     seed: int | None = None,
     device: str | None = None,
     progress: Progress = silent,
+    events: Sizes | None = None,
 ) -> SensitivityResult:
     """How attenuation depends on the settings.
 
@@ -92,8 +96,8 @@ def sensitivity(
 
     Args:
         scenario: A scenario, a built-in name or a TOML file.
-        analysis: By default "map" with `vary`, "tolerance" with `tolerances`, and otherwise
-            "local". Each takes the options in its brackets:
+        analysis: By default "map" with `vary`, "tolerance" with `tolerances`, "events" with
+            `events`, and otherwise "local". Each takes the options in its brackets:
 
             - "local" (`keys`, `curvature`): the derivative in every continuous setting.
             - "map" (`keys`, `vary`): a curve or a map over one or two keys.
@@ -101,6 +105,7 @@ def sensitivity(
             - "sobol" (`keys`, `vary`, `tolerances`, `samples`, `seed`): shares of the variance.
             - "tolerance" (`tolerances`, `samples`, `seed`): Monte Carlo over uncertain values.
             - "placement" (`vary`, `budget`, `seed`): the limit and a tuning at each position.
+            - "events" (`events`): attenuation and burst in each event of a working day.
         keys: The settings to study, over ranges that jbeam chooses.
         vary: The values of each key, in the key's unit, or None for such a range.
         tolerances: The half-width of each uncertain key, as a share of its value: 0.05 is ±5%.
@@ -110,6 +115,7 @@ def sensitivity(
         seed: Of the draws. By default the scenario's.
         device: "cpu", "gpu" or "auto", the default, which gives only large batches to a GPU.
         progress: Called with the work done and the work in all.
+        events: For some events by name, another size, or None to drop the event.
 
     Returns:
         The analysis, with attenuation in decibels and derivatives in decibels per unit of the key.
@@ -121,7 +127,8 @@ def sensitivity(
         [False, True]
     """
     scenario = load(scenario)
-    name = analysis or ("map" if vary else "tolerance" if tolerances else "local")
+    implied = {"map": vary, "tolerance": tolerances, "events": events, "local": True}
+    name = analysis or next(name for name, option in implied.items() if option)
     if not isinstance(name, str) or name not in _ANALYSES:
         raise InputError(f"There is no analysis {name!r}. {suggestion(str(name), _ANALYSES)}")
     options = {
@@ -132,6 +139,7 @@ def sensitivity(
         "samples": samples,
         "budget": budget,
         "seed": seed,
+        "events": events or None,
     }
     given = {key: _checked(name, key, value) for key, value in options.items() if value is not None}
     named = [key for option in ("keys", "vary", "tolerances") for key in given.get(option, ())]
@@ -161,6 +169,6 @@ def _checked(analysis: str, option: str, value: Any) -> Any:
             return whole_number(option, value, 0, MAX_SEED)
         case "keys":
             return key_list(option, value)
-        case "vary" | "tolerances":
+        case "vary" | "tolerances" | "events":
             return by_key(option, value)
     return value

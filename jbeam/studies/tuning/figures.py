@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jbeam.loop.metrics import Summary
+from jbeam.loop.metrics import Summary, in_the_long_run
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.cases import Cases, Request, Settings
 from jbeam.studies.tuning.protocol import Ensemble, Protocol
@@ -77,7 +77,8 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
     }
     if protocol.corners:
         named["worst_corner_db"] = on_corners.second_half_db.min(axis=1)
-    return Figures(jax.tree.map(lambda figure: figure[:, 0], own), named)
+    summary = jax.tree.map(lambda figure: figure[:, 0], own)
+    return Figures(in_the_long_run(summary, np.minimum(sustained_db, long_db)), named)
 
 
 def _run(cases: Cases, setting: Settings, *ensembles: Ensemble) -> list[Summary]:
