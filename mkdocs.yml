@@ -27,6 +27,7 @@ nav:
   - Work with a rig:
       - Identify: identify.md
       - Tuning: tuning.md
+      - A working day: field.md
       - Export: export.md
       - Sharp edges: sharp-edges.md
   - Study:
