@@ -1,6 +1,6 @@
 """What happens to a rig while it runs: to its machine, its structure and its sensors."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -60,8 +60,7 @@ class Events(eqx.Module):
             The disturbance that the structure feels.
         """
         if self.speed is not None:
-            assert isinstance(given, Tones)
-            given = Retimed(given, self.speed)
+            given = Retimed(cast(Tones, given), self.speed)
         if self.tones is not None:
             given = Added(given, self.tones)
         return given if self.load is None else Loaded(given, self.load)

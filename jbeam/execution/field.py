@@ -6,7 +6,7 @@ Every event sets the same keys to arrays of the same shapes, so one compiled pro
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -85,8 +85,8 @@ class _Rig(NamedTuple):
 
     @property
     def tones(self) -> Tones | None:
-        disturbance = self.loop.disturbance
-        return disturbance if isinstance(disturbance, Tones) else None
+        are_steady = self.scenario["disturbance.kind"] == "tones"
+        return cast(Tones, self.loop.disturbance) if are_steady else None
 
     @property
     def command_range(self) -> np.ndarray:

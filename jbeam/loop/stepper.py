@@ -1,6 +1,7 @@
 """One sample of the closed loop: the disturbance, the hardware and the digital chain, wired up."""
 
 import dataclasses
+import typing
 from typing import NamedTuple
 
 import equinox as eqx
@@ -181,8 +182,8 @@ class Stepper(eqx.Module):
     def _hardware_at(self, k: Int[Array, ""]) -> Hardware:
         if self._events.modes is None:
             return self.hardware
-        assert isinstance(self.plant, SampledLinearPlant)
-        plant = self.plant.either(self._events.modes_have_moved(k, self.loop.sample_time))
+        has_moved = self._events.modes_have_moved(k, self.loop.sample_time)
+        plant = typing.cast(SampledLinearPlant, self.plant).either(has_moved)
         return dataclasses.replace(self.hardware, plant=plant)
 
     def _reading(self, state: State, measurement: Array, ahead: Ahead) -> Array | None:

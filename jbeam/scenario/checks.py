@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from jbeam import limits
-from jbeam.scenario.fields import Table, flattened
+from jbeam.scenario.fields import Table
 from jbeam.scenario.schema import Schema
 
 
@@ -15,7 +15,7 @@ def problems(scenario: Schema) -> list[str]:
 
 def doubts(scenario: Schema) -> Iterator[str]:
     """What is valid, but probably not meant."""
-    frequencies = flattened(getattr(scenario.disturbance, "frequency", []))
+    frequencies = scenario.disturbance.frequencies()
     nyquist = 0.5 / scenario.sample_time
     if frequencies and max(frequencies) >= nyquist:
         yield (

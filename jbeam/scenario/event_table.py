@@ -9,11 +9,11 @@ from pydantic import Field
 from jbeam import limits
 from jbeam.errors import InputError
 from jbeam.scenario.fields import About, Context, Indices, NonNegative, Table, as_list, as_rows
+from jbeam.scenario.signal_tables import Excitation, TonesTable
 from jbeam.scenario.stage_tables import Spans, span_problems
 
 if TYPE_CHECKING:
     from jbeam.blocks.events import Events
-    from jbeam.scenario.schema import Schema
 
 _SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
 Entries = Annotated[list[float], _SOME] | Annotated[list[list[float]], _SOME]
@@ -94,19 +94,16 @@ class EventsTable(Table):
             is_faulty = np.isin(np.arange(1, context.outputs + 1), self.sensors)
         return self.mirror(Events, **self._rows() | {"modes": self.modes}, is_faulty=is_faulty)
 
-    def problems(self, scenario: "Schema") -> Iterator[str]:
+    def problems(self, scenario: Excitation) -> Iterator[str]:
         for key, rows in self._rows().items():
             if key in _SENSOR_FAULTS:
                 yield from span_problems(f"events.{key}", rows, scenario.sample_time)
             elif problem := _row_problem(key, rows):
                 yield problem
-        if self.speed is not None and scenario.disturbance.kind != "tones":
-            yield (
-                f'events.speed needs disturbance.kind = "tones", but that is '
-                f'"{scenario.disturbance.kind}". Change one of the two.'
-            )
+        if self.speed is not None and not isinstance(scenario.disturbance, TonesTable):
+            yield 'events.speed needs disturbance.kind = "tones". Change one of the two.'
 
-    def doubts(self, scenario: "Schema") -> Iterator[str]:
+    def doubts(self, scenario: Excitation) -> Iterator[str]:
         for name, begin, _ in self.marks():
             if begin >= scenario.duration:
                 yield (
@@ -116,7 +113,7 @@ class EventsTable(Table):
         frequencies = [frequency for _, _, frequency, _ in self._rows().get("tones", [])]
         if self.speed is not None:
             fastest = max(factor for _, factor in as_rows(self.speed))
-            frequencies.append(fastest * max(as_list(scenario.disturbance.frequency)))
+            frequencies.append(fastest * max(scenario.disturbance.frequencies()))
         nyquist = 0.5 / scenario.sample_time
         if max(frequencies, default=0) >= nyquist:
             yield (

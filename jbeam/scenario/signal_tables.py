@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Protocol
 
 from pydantic import Field
 
@@ -20,7 +20,9 @@ from jbeam.scenario.fields import (
     Numbers,
     Positive,
     Table,
+    Timing,
     as_list,
+    flattened,
 )
 from jbeam.settings import Setting
 
@@ -44,6 +46,10 @@ class DisturbanceTable(KindTable):
     section: ClassVar[str] = "disturbance"
     has_tones: ClassVar[bool] = True
     """Whether its block names frequencies for a controller to aim at."""
+
+    def frequencies(self) -> list[float]:
+        """All that the table itself names, in hertz."""
+        return flattened(getattr(self, "frequency", []))
 
 
 def _rising(times: list[float] | None) -> Iterator[str]:
@@ -244,3 +250,10 @@ class ReferenceTable(Table):
                 'A reference needs sensor.measures = "displacement". '
                 "Change it, or drop [reference]."
             )
+
+
+class Excitation(Timing, Protocol):
+    """What another table's checks may know of the scenario's signals."""
+
+    disturbance: DisturbanceTable
+    reference: ReferenceTable | None

@@ -18,9 +18,9 @@ from jbeam.scenario.fields import (
     Timing,
     Whole,
     as_rows,
-    flattened,
     listed,
 )
+from jbeam.scenario.signal_tables import Excitation, ImpactTable
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from jbeam.blocks.stages.dc_blocker import DCBlocker
     from jbeam.blocks.stages.guards import InputGuard
     from jbeam.blocks.stages.supervisor import Supervisor
-    from jbeam.scenario.schema import Schema
 
 # A span of one sample may come out this much shorter, as a difference of two rounded times.
 _ONE_SAMPLE = 1 - 1e-6
@@ -116,7 +115,7 @@ class DCBlockerTable(Table):
 
         return self.mirror(DCBlocker)
 
-    def problems(self, scenario: "Schema") -> Iterator[str]:
+    def problems(self, scenario: Excitation) -> Iterator[str]:
         if scenario.reference is not None and scenario.reference.offset:
             yield (
                 "[dc_blocker] would hide reference.offset from the controller. Drop one of the two."
@@ -152,13 +151,13 @@ class SupervisorTable(Table):
 
         return self.mirror(Supervisor)
 
-    def doubts(self, scenario: "Schema") -> Iterator[str]:
-        if scenario.disturbance.kind == "impact":
+    def doubts(self, scenario: Excitation) -> Iterator[str]:
+        if isinstance(scenario.disturbance, ImpactTable):
             yield (
                 "[supervisor] lets the controller act only once it has heard a steady vibration, "
                 "and a single hit is none. Drop that table."
             )
-        lowest = min(flattened(getattr(scenario.disturbance, "frequency", [])), default=math.inf)
+        lowest = min(scenario.disturbance.frequencies(), default=math.inf)
         needed = _FEWEST_PERIODS / (lowest * scenario.sample_time)
         if self.span < needed:
             yield (

@@ -103,8 +103,8 @@ SCENARIOS = {
     "supervised": CALM.set(
         {
             "disturbance.frequency": 50.0,
-            "filter.gain": 1.0,
-            "controller.control_weight": 1e-4,
+            "target": {"kind": "matched", "decay": 0.9},
+            "controller": {"initial_covariance": 1.0, "control_weight": 0.1},
             "dc_blocker.window": 30.0,
             "supervisor": {"span": 32, "wait": 32},
         }

@@ -14,7 +14,7 @@ PRECISIONS = ["float64", "float32"]
 BAD_INPUT, OVERFLOW = 1, 2  # the header's flags
 SAMPLES = np.arange(1600)
 CLOSED_LOOPS = [
-    pytest.param(case, marks=pytest.mark.slow) if case == "coefficients" else case
+    pytest.param(case, marks=pytest.mark.slow) if case in ("coefficients", "supervised") else case
     for case in SCENARIOS
     if case != "static"
 ]

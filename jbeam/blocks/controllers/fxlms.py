@@ -13,10 +13,10 @@ from jbeam.blocks.history import push
 from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.blocks.stages.listing import Listing, in_unit, significant_taps
 
-# A step is normalised by at least this share of the usual power. In a pause the disturbance falls
-# at once while the structure rings on, and the ratio of the two would throw the weights far away.
-_LEAST_SHARE = 1e-2
-# The usual power is the highest of late. It forgets this share a sample, to follow a quieter load.
+# The steps shrink once the disturbance has less than this share of its usual power. In a pause the
+# structure rings on, and a step that is normalised by nothing would throw the weights far away.
+_PAUSED = 1e-2
+# The usual power is the highest of late. It forgets this share a sample, to follow a lighter load.
 _FADING = 2.0**-16
 
 
@@ -28,6 +28,16 @@ class FxLMSState(NamedTuple):
     """The disturbance through the model of the path."""
     weights: Float[Array, "order inputs"]
     usual_power: Float[Array, ""]
+    """Of the disturbance that the weights multiply."""
+
+
+def _presence(usual_power: Array, disturbance: Array) -> tuple[Array, Array]:
+    """The next usual power, and the share of a step to take. That is 1 but in a pause."""
+    power = jnp.vdot(disturbance, disturbance)
+    usual_power = jnp.maximum(power, (1 - _FADING) * usual_power)
+    least = _PAUSED * usual_power
+    is_paused = power < least
+    return usual_power, jnp.where(is_paused, power / jnp.where(is_paused, least, 1), 1)
 
 
 class FxLMS(AbstractController[FxLMSState]):
@@ -72,11 +82,12 @@ class FxLMS(AbstractController[FxLMSState]):
         newest = jnp.tensordot(disturbance[: self.model_taps], self.path, 1)
         filtered = push(state.filtered, newest)
         power = jnp.vdot(filtered, filtered)
-        usual_power = jnp.maximum(power, (1 - _FADING) * state.usual_power)
-        power = jnp.maximum(power, _LEAST_SHARE * usual_power)
         gradient = jnp.einsum("loi,o->li", filtered, signals.error)
         normalised = gradient / jnp.where(power > 0, power, 1)
-        adapted = state.weights - self.step_size * (normalised + self.leakage * state.weights)
+        usual_power, presence = _presence(state.usual_power, disturbance[: self.order])
+        adapted = state.weights - presence * self.step_size * (
+            normalised + self.leakage * state.weights
+        )
         weights = jnp.where(signals.adapting, adapted, state.weights)
         return FxLMSState(disturbance, filtered, weights, usual_power), command
 
@@ -105,12 +116,15 @@ class FxLMS(AbstractController[FxLMSState]):
         about = "The pull of the weights to zero, relative to the step size"
         c.constant("LEAKAGE", self.leakage, about)
         c.constant("PATH", path, "The pulse response from u to z", "SENSORS", "ACTUATORS", "TAPS")
-        c.constant("LEAST_SHARE", _LEAST_SHARE, "Of the usual power, that normalises a step")
+        c.constant("PAUSED", _PAUSED, "Under this share of the usual power, the steps shrink")
         c.constant("KEPT", 1 - _FADING, "The share of the usual power that a sample keeps")
-        c.state("usual_power", "the highest power of the filtered disturbance, of late")
+        c.state("usual_power", "the disturbance's highest power of late")
         c.state("weights", "the adapted weights", "ACTUATORS", "ORDER")
         c.state("ring", f"the past disturbance{in_unit(c.destination.disturbance_unit)}", "RING")
         c.state("filtered", "the disturbance through the path", "SENSORS", "ACTUATORS", "ORDER")
         c.state("newest", "where the ring starts", whole=True)
         weights = inputs * self.order
-        c.cost(multiply_adds=path.size + (2 * outputs + 4) * weights, divisions=weights)
+        c.cost(
+            multiply_adds=path.size + (2 * outputs + 4) * weights + self.order,
+            divisions=weights + 1,
+        )
