@@ -91,6 +91,8 @@ def test_a_traced_baseline_of_another_length_fails_the_run():
 @pytest.mark.slow
 def test_chunks_join_up_to_the_trace_of_one_scan():
     values = CALM_VALUES | {"duration": (2 * CHUNK_STEPS + 7) * DT, "sensor.noise": 1e-6}
+    # With little damping, so long a run amplifies the two programs' different rounding.
+    values["plant.mass_damping"] = 30.0
     whole = jbeam.rollout(SMALL.set(values).build())
     for chunked, scanned_signal in zip(trace(values), whole, strict=True):
         assert_close(chunked, scanned_signal, 1e-9)

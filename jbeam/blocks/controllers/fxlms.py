@@ -18,6 +18,8 @@ from jbeam.blocks.stages.listing import Listing, in_unit, significant_taps
 _PAUSED = 1e-2
 # The usual power is the highest of late. It forgets this share a sample, to follow a lighter load.
 _FADING = 2.0**-16
+# That power is taken over at least so many samples, so that a zero crossing is no pause.
+_FEWEST_WATCHED = 16
 
 
 class FxLMSState(NamedTuple):
@@ -28,7 +30,7 @@ class FxLMSState(NamedTuple):
     """The disturbance through the model of the path."""
     weights: Float[Array, "order inputs"]
     usual_power: Float[Array, ""]
-    """Of the disturbance that the weights multiply."""
+    """Of the disturbance."""
 
 
 def _presence(usual_power: Array, disturbance: Array) -> tuple[Array, Array]:
@@ -59,12 +61,16 @@ class FxLMS(AbstractController[FxLMSState]):
     path: Float[Array, "taps outputs inputs"] | None = None
     """From u to z, once prepared."""
 
+    @property
+    def _watched(self) -> int:
+        return max(self.order, _FEWEST_WATCHED)
+
     def prepared(self, setup: Setup) -> "FxLMS":
         return dataclasses.replace(self, model=None, path=setup.pulse_response(self.model_taps))
 
     def init(self, setup: Setup) -> FxLMSState:
         return FxLMSState(
-            disturbance=jnp.zeros(max(self.model_taps, self.order)),
+            disturbance=jnp.zeros(max(self.model_taps, self._watched)),
             filtered=jnp.zeros((self.order, setup.outputs, setup.inputs)),
             weights=jnp.zeros((self.order, setup.inputs)),
             usual_power=jnp.zeros(()),
@@ -84,7 +90,7 @@ class FxLMS(AbstractController[FxLMSState]):
         power = jnp.vdot(filtered, filtered)
         gradient = jnp.einsum("loi,o->li", filtered, signals.error)
         normalised = gradient / jnp.where(power > 0, power, 1)
-        usual_power, presence = _presence(state.usual_power, disturbance[: self.order])
+        usual_power, presence = _presence(state.usual_power, disturbance[: self._watched])
         adapted = state.weights - presence * self.step_size * (
             normalised + self.leakage * state.weights
         )
@@ -109,7 +115,8 @@ class FxLMS(AbstractController[FxLMSState]):
         outputs, inputs, taps = path.shape
         c.size("ORDER", self.order, "weights of each actuator")
         c.size("TAPS", taps, "samples in the model of the path")
-        span = c.size("SPAN", max(taps, self.order), "samples of the disturbance that it keeps")
+        watched = c.size("WATCHED", self._watched, "samples of the disturbance that show a pause")
+        span = c.size("SPAN", max(taps, watched), "samples of the disturbance that it keeps")
         c.size("RING", 2 * span, "a ring of those, kept twice so that it reads as one run")
         about = "The step size, relative to the filtered disturbance's power"
         c.constant("STEP_SIZE", self.step_size, about)
@@ -125,6 +132,6 @@ class FxLMS(AbstractController[FxLMSState]):
         c.state("newest", "where the ring starts", whole=True)
         weights = inputs * self.order
         c.cost(
-            multiply_adds=path.size + (2 * outputs + 4) * weights + self.order,
+            multiply_adds=path.size + (2 * outputs + 4) * weights + watched,
             divisions=weights + 1,
         )

@@ -72,7 +72,9 @@ def test_a_seed_repeats_the_search():
 @pytest.mark.slow
 def test_no_starting_guess_and_no_particular_units_are_needed():
     absurd = {"disturbance.amplitude": 1e5, "actuator.limit": 2.5e5, "filter.gain": 1e-9}
-    (run,) = quick(BEAM.set(absurd | {"controller.sign": 1, "controller.delay": 20})).runs
+    scenario = BEAM.set(absurd | {"controller.sign": 1, "controller.delay": 20})
+    # With a budget of 30, one seed in ten ends in a poor valley.
+    (run,) = quick(scenario, budget=100).runs
     assert run["before_db"] < 1 and run["sustained_db"] > 55
 
 
