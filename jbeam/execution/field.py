@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jbeam.blocks.disturbances import Tones
+from jbeam.blocks.plants.base import AbstractSampledPlant
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, suggestion
 from jbeam.execution.uncertainty import USUAL_TOLERANCES
@@ -79,6 +80,7 @@ class _Rig(NamedTuple):
 
     scenario: Scenario
     loop: Loop
+    plant: AbstractSampledPlant
     times: Timeline
     amplitude: float
     """Of the measurement without control."""
@@ -95,8 +97,7 @@ class _Rig(NamedTuple):
 
     def own(self, key: str) -> np.ndarray:
         """The scenario's value, or zero, for each sensor or each actuator."""
-        plant = sampled_plant(self.loop)
-        channels = plant.outputs if key.startswith("sensor.") else plant.inputs
+        channels = self.plant.outputs if key.startswith("sensor.") else self.plant.inputs
         return np.broadcast_to(self.scenario[key] or 0.0, channels)
 
 
@@ -151,7 +152,7 @@ def _harmonic(rig: _Rig, share: float) -> Values:
 
 
 def _knock(rig: _Rig, size: float) -> Values:
-    pulse = np.asarray(pulse_response(rig.loop, sampled_plant(rig.loop), _RINGING_SAMPLES))
+    pulse = np.asarray(pulse_response(rig.loop, rig.plant, _RINGING_SAMPLES))
     peak = np.abs(pulse.sum(axis=2)).max()
     if not peak > 0:
         raise _Inapplicable("the actuators do not move the sensors")
@@ -271,7 +272,8 @@ def working_day(scenario: Scenario, sizes: Sizes) -> Day:
             f"{scenario.source}: events need a disturbance that goes on, but this is a single "
             "hit. Give the scenario tones or noise."
         )
-    rig = _Rig(scenario, loop, _timeline(scenario, loop), measured_amplitude(loop))
+    times = _timeline(scenario, loop)
+    rig = _Rig(scenario, loop, sampled_plant(loop), times, measured_amplitude(loop))
     if not 0 < rig.amplitude < np.inf:
         raise InputError(
             f"{scenario.source}: without control, the sensors read {rig.amplitude:g}, so no event "
@@ -335,7 +337,7 @@ def _idle_values(rig: _Rig) -> Values:
         "events.tones": [event, event, 0.25 / rig.loop.sample_time, 0.0],
         "events.knocks": [event, 0.0],
         "events.modes": [event, 1.0],
-        "events.sensors": list(range(1, len(rig.own("sensor.bias")) + 1)),
+        "events.sensors": list(range(1, rig.plant.outputs + 1)),
         **{f"events.{key}": last_sample for key in ("reversed", "unplugged", "stuck")},
         **_excursion(rig.times, 1.0, _RAMP),
     }

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jbeam.blocks.stages.base import first_that_holds
 from jbeam.compiler import xla
 from jbeam.loop import settling
 from jbeam.loop.baselines import Baseline as Baseline
@@ -167,19 +168,10 @@ def _attenuation(free: Level, controlled: Level, rms: bool) -> Float[Array, ""]:
     return free.decibels(rms) - controlled.decibels(rms)
 
 
-def _first_that_holds(conditions: dict[int, Array], otherwise: int) -> Int[Array, ""]:
-    """Choose a code as a chain of `if` and `elif` would, from conditions that are traced."""
-    chosen = jnp.asarray(int(otherwise))
-    # The first condition is applied last, so that it overrides all the others.
-    for code, holds in reversed(conditions.items()):
-        chosen = jnp.where(holds, int(code), chosen)
-    return chosen
-
-
 def _status(cause: Array, final_db: Array, lost_precision: Array, settled: Array) -> Int[Array, ""]:
     """Give the number of the run's `Status`."""
     rounding_db = -20 * math.log10(_ROUNDING_MARGIN * jnp.finfo(final_db.dtype).eps)
-    return _first_that_holds(
+    return first_that_holds(
         {
             Status.FAILED: cause != Cause.NONE.value,
             Status.AMPLIFIED: final_db < AMPLIFIED_DB,
@@ -206,7 +198,7 @@ def _cause(loop: Loop, free: Response, controlled: Response, stale: Array | None
     step_too_long = free.unstable | (controlled.unstable & ~ran_away)
     # Where a solver steps through the plant, the solver may be what ran away.
     cause_of_runaway = Cause.DIVERGED if loop.solver_steps is None else Cause.SOLVER
-    return _first_that_holds(
+    return first_that_holds(
         {
             Cause.STALE_BASELINE: jnp.asarray(False) if stale is None else stale,
             Cause.LONG_STEP: step_too_long,

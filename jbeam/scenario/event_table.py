@@ -4,19 +4,15 @@ import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
-from pydantic import Field
-
-from jbeam import limits
 from jbeam.errors import InputError
 from jbeam.scenario.fields import About, Context, Indices, NonNegative, Table, as_list, as_rows
 from jbeam.scenario.signal_tables import Excitation, TonesTable
-from jbeam.scenario.stage_tables import Spans, span_problems
+from jbeam.scenario.stage_tables import SOME, Spans, span_problems
 
 if TYPE_CHECKING:
     from jbeam.blocks.events import Events
 
-_SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
-Entries = Annotated[list[float], _SOME] | Annotated[list[list[float]], _SOME]
+Entries = Annotated[list[float], SOME] | Annotated[list[list[float]], SOME]
 """One row of numbers, or a list of them."""
 
 # These are the numbers in a row of each key that is no span.

@@ -35,9 +35,9 @@ _ONE_SAMPLE = 1 - 1e-6
 # Over fewer periods than these, the mean power of a tone ripples by more than 2%.
 _FEWEST_PERIODS = 4
 
-_SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
-Times = Annotated[list[NonNegative], _SOME]
-Spans = Times | Annotated[list[list[NonNegative]], _SOME]
+SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
+Times = Annotated[list[NonNegative], SOME]
+Spans = Times | Annotated[list[list[NonNegative]], SOME]
 """One [from, to], or a list of them."""
 
 

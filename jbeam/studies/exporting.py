@@ -243,7 +243,9 @@ def _c_dataset(
     controller = sources.Controller(name, destination, stages, costs, chain.reads_disturbance)
     # The self-test bypasses the supervisor.
     unsupervised = dataclasses.replace(loop, supervisor=None)
-    tested = shipped_chain(unsupervised, plant, coarse_rounding)
+    tested = chain
+    if loop.supervisor is not None:
+        tested = shipped_chain(unsupervised, plant, coarse_rounding)
     vectors = self_test_vectors(unsupervised, plant, tested, precision)
     files = sources.render(controller, vectors, loop, scenario)
     variables = {

@@ -50,7 +50,8 @@ def judge_at_length(loop: Loop, plant: AbstractSampledPlant) -> Judged:
         The figures of both runs.
     """
     longer = loop.lasting(sustained_duration(loop))
-    long_run, summary = jax.device_get((judge(longer, plant), judge(loop, plant)))
+    summary = jax.device_get(judge(loop, plant))
+    long_run = summary if longer.steps == loop.steps else jax.device_get(judge(longer, plant))
     figures = summary_figures(long_run)
     sustained = {
         "sustained_db": figures["second_half_db"],

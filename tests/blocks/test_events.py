@@ -9,6 +9,7 @@ import jbeam
 from jbeam.loop.loop import sampled_plant
 from jbeam.loop.rollouts import trace as whole_run
 from jbeam.studies.exporting import shipped_chain
+from tests.resonance import ONE_MODE
 from tests.small_beam import BEAM, DT, SMALL, TIMES, assert_close, beam_rate, integrate, trace
 
 SAMPLES = 100
@@ -16,11 +17,7 @@ TONES = {"frequency": [20.0, 47.0], "amplitude": [1.0, 0.4], "phase": [0.3, -1.0
 RESONANCE = {
     "sample_time": 2e-3,
     "duration": 1.0,
-    "plant": {
-        "kind": "transfer-function",
-        "numerator": [0.0, 0.5, -0.3],
-        "denominator": [1.0, -1.2, 0.72],
-    },
+    "plant": ONE_MODE,
     "disturbance.frequency": 25.0,
     "controller": {"kind": "linear", "d": [[0.0]], "start": 0.0},
 }

@@ -19,6 +19,7 @@ from jbeam.loop.loop import sampled_plant
 from jbeam.studies.exporting import shipped_chain
 from tests.exporting.exports import needs_cc
 from tests.exporting.test_stages import in_jax
+from tests.resonance import ONE_MODE
 from tests.small_beam import assert_close
 
 pytestmark = [needs_cc, pytest.mark.slow]
@@ -30,11 +31,7 @@ _FOLDER = tempfile.TemporaryDirectory()
 _RIG = {
     "sample_time": 2e-3,
     "duration": 6.0,
-    "plant": {
-        "kind": "transfer-function",
-        "numerator": [0.0, 0.5, -0.3],
-        "denominator": [1.0, -1.2, 0.72],
-    },
+    "plant": ONE_MODE,
     "disturbance.frequency": 25.0,
     "actuator": {"limit": LIMIT, "ramp": 0.2},
     "dc_blocker.window": 500,

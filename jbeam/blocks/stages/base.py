@@ -104,6 +104,23 @@ def chosen(condition: Bool[Array, ""], then: State, otherwise: State) -> State:
     return jax.tree.map(choose, then, otherwise)
 
 
+def first_that_holds(conditions: dict[int, Array], otherwise: int) -> Int[Array, ""]:
+    """Choose a code as a chain of `if` and `elif` would, from conditions that are traced.
+
+    Args:
+        conditions: For each code in turn, whether it applies.
+        otherwise: The code if none does.
+
+    Returns:
+        The code.
+    """
+    code = jnp.asarray(int(otherwise), int)
+    # The first condition is applied last, so that it overrides all the others.
+    for candidate, holds in reversed(conditions.items()):
+        code = jnp.where(holds, int(candidate), code)
+    return code
+
+
 class Signals(eqx.Module):
     """Sample k on its way through the chain. In C it is the struct `signals`."""
 

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jbeam.blocks.stages.base import AbstractStage, Fault, Phase, Setup, Signals, chosen
+from jbeam.blocks.stages.base import (
+    AbstractStage,
+    Fault,
+    Phase,
+    Setup,
+    Signals,
+    chosen,
+    first_that_holds,
+)
 from jbeam.blocks.stages.limit import Limit
 from jbeam.blocks.stages.listing import Listing
 from jbeam.blocks.stages.meter import Meter, MeterState, Span
@@ -177,11 +185,14 @@ class Supervisor(AbstractStage[SupervisorState]):
         # A structure's motion lags the command that drives it, so z alone may warn too late.
         has_worked = state.watch.floor < _QUIET.value * state.hearing.level
         surge = _SURGE.value * state.hearing.crest * state.watch.most_effort
-        suspicion = _first(
-            (meter.sensor_is_stuck(state.meter), Fault.SENSOR),
-            (meter.command_is_stuck(state.meter), Fault.LIMIT),
-            (state.meter.recent > bearable, Fault.HARM),
-            (has_worked & (state.meter.recent_effort > surge), Fault.HARM),
+        surges = has_worked & (state.meter.recent_effort > surge)
+        suspicion = first_that_holds(
+            {
+                Fault.SENSOR: meter.sensor_is_stuck(state.meter),
+                Fault.LIMIT: meter.command_is_stuck(state.meter),
+                Fault.HARM: (state.meter.recent > bearable) | surges,
+            },
+            otherwise=0,
         )
         suspicion = jnp.where(acts, suspicion, 0)
 
@@ -267,7 +278,10 @@ class Supervisor(AbstractStage[SupervisorState]):
         case = chosen(is_new, case._replace(failures=none, wait=none), case)
         case = chosen(is_blamed, blamed, case)
 
-        phase = _first((case.failures > self.retries, Phase.OFF), (case.wait > 0, Phase.WAITING))
+        phase = first_that_holds(
+            {Phase.OFF: case.failures > self.retries, Phase.WAITING: case.wait > 0},
+            otherwise=Phase.WATCHING,
+        )
         reason = jnp.where(phase == Phase.WATCHING.value, 0, case.reason)
         has_risen = (state.hearing.level > 0) & (span.power > _CHANGE.value * state.hearing.level)
         crest = span.peak / jnp.where(span.power > 0, span.power, 1)
@@ -309,14 +323,6 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.cost(multiply_adds=20, divisions=2)
 
 
-def _first(*cases: tuple[Bool[Array, ""], int]) -> Int[Array, ""]:
-    """The code of the first condition that holds, or else zero."""
-    found = jnp.zeros((), int)
-    for holds, code in reversed(cases):
-        found = jnp.where(holds, int(code), found)
-    return found
-
-
 def _fresh_watch(level: Float[Array, ""], has_risen: Bool[Array, ""]) -> Watch:
     # A level that has just risen may be that of a passing overload.
     trust = jnp.where(has_risen, int(_PROVEN.value), int(_FORGIVEN.value)).astype(int)
@@ -349,11 +355,11 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
         floor=jnp.minimum(_FLOOR_RISE.value * watch.floor, span.power),
         trust=watch.trust - (span.clipped > 0).astype(int),
     )
-    suspicion = _first(
-        (excess > _MOST_EXCESS.value, Fault.HARM),
-        (is_blind, Fault.SENSOR),
-        # At its limit the command no longer mirrors the disturbance, and may be all that is left.
-        (watch.trust <= 0, Fault.LIMIT),
+    # At its limit the command no longer mirrors the disturbance, and may be all that is left.
+    needs_check = watch.trust <= 0
+    suspicion = first_that_holds(
+        {Fault.HARM: excess > _MOST_EXCESS.value, Fault.SENSOR: is_blind, Fault.LIMIT: needs_check},
+        otherwise=0,
     )
     failures = jnp.where(watch.spans >= _FORGIVEN.value, 0, state.case.failures)
     return state._replace(

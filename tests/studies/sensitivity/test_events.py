@@ -8,16 +8,13 @@ import pytest
 import jbeam
 from jbeam.execution import field
 from tests.command import command
+from tests.resonance import ONE_MODE
 
 BARE = jbeam.load(
     {
         "sample_time": 2e-3,
         "duration": 10.0,
-        "plant": {
-            "kind": "transfer-function",
-            "numerator": [0.0, 0.5, -0.3],
-            "denominator": [1.0, -1.2, 0.72],
-        },
+        "plant": ONE_MODE,
         "disturbance.frequency": 25.0,
         "actuator": {"limit": 10.0, "ramp": 0.2},
         "target.kind": "matched",
