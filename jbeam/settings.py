@@ -41,6 +41,8 @@ class Setting:
     """1 or −1 if a larger or a smaller value makes the controller gentler."""
     prior: tuple[float, float] = (1, 1)
     """The beta distribution of where in its range a working value tends to lie."""
+    restraining: int = 0
+    """1 or −1 if a larger or a smaller value leaves a failing loop less force to do harm with."""
 
     @property
     def discrete(self) -> bool:

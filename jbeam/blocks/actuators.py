@@ -31,8 +31,8 @@ class ActuatorState(NamedTuple):
 class Actuator(eqx.Module):
     """The `[actuator]` table: a converter, a delay, a slew rate, hysteresis and a lag, in turn.
 
-    `limit` and `ramp` are not hardware. The digital chain makes stages of them, so the controller
-    knows their effect. It does not know what the other fields do to its command.
+    `limit`, `authority` and `ramp` are not hardware. The digital chain makes stages of them, so the
+    controller knows their effect. It does not know what the other fields do to its command.
     """
 
     affects: ClassVar[Affects] = Affects.CONTROL
@@ -49,6 +49,8 @@ class Actuator(eqx.Module):
     """The width of the loop over the whole range of `limit`, as a share of that range."""
     lag: Float[Array, ""] | None = affecting(Affects.PLANT, default=None)
     """A time constant. It acts between the samples too, so it is sampled with the plant."""
+    authority: Float[Array, ""] | None = None
+    """The share of `limit` that the controller may use."""
 
     @property
     def is_linear(self) -> bool:
@@ -66,6 +68,15 @@ class Actuator(eqx.Module):
         if limit.ndim == 0:
             return -limit, limit
         return limit[..., 0], limit[..., 1]
+
+    def command_bounds(self) -> tuple[Array, Array] | None:
+        """The part of `bounds` that the controller may use, or None if there is no limit."""
+        if self.limit is None:
+            return None
+        low, high = self.bounds()
+        return (
+            (low, high) if self.authority is None else (self.authority * low, self.authority * high)
+        )
 
     def clean(self) -> "Actuator":
         """The part of `step` that belongs in a model of the path: its delay."""

@@ -87,8 +87,7 @@ class _Rig(NamedTuple):
 
     @property
     def tones(self) -> Tones | None:
-        are_steady = self.scenario["disturbance.kind"] == "tones"
-        return cast(Tones, self.loop.disturbance) if are_steady else None
+        return cast(Tones, self.loop.disturbance) if has_steady_tones(self.scenario) else None
 
     @property
     def command_range(self) -> np.ndarray:
@@ -99,6 +98,11 @@ class _Rig(NamedTuple):
         """The scenario's value, or zero, for each sensor or each actuator."""
         channels = self.plant.outputs if key.startswith("sensor.") else self.plant.inputs
         return np.broadcast_to(self.scenario[key] or 0.0, channels)
+
+
+def has_steady_tones(scenario: Scenario) -> bool:
+    """Whether the disturbance is `Tones`, which some events need."""
+    return scenario["disturbance.kind"] == "tones"
 
 
 def _converters(rig: _Rig, offset: float) -> Values:
@@ -143,12 +147,17 @@ def _speed(rig: _Rig, rise: float) -> Values:
 def _harmonic(rig: _Rig, share: float) -> Values:
     if rig.tones is None:
         raise _Inapplicable("the disturbance is no steady tones")
-    first = float(rig.tones.frequency[0])
+    tone = new_tone(rig.tones, share, rig.loop.sample_time)
+    return {"events.tones": [rig.times.event, rig.times.after(_RAMP), *tone]}
+
+
+def new_tone(tones: Tones, share: float, sample_time: float) -> tuple[float, float]:
+    """The frequency and the amplitude of the tone that the event `harmonic` adds."""
+    first = float(tones.frequency[0])
     frequency = _NEW_TONE * first
-    if frequency >= 0.5 / rig.loop.sample_time:
+    if frequency >= 0.5 / sample_time:
         frequency = first / _NEW_TONE
-    amplitude = share * float(rig.tones.amplitude[0])
-    return {"events.tones": [rig.times.event, rig.times.after(_RAMP), frequency, amplitude]}
+    return frequency, share * float(tones.amplitude[0])
 
 
 def _knock(rig: _Rig, size: float) -> Values:
@@ -195,6 +204,10 @@ def _payload(rig: _Rig, fall: float) -> Values:
     except InputError:
         raise _Inapplicable("it needs a linear plant whose poles ring") from None
     return values
+
+
+class NoDay(InputError):
+    """No event at all can happen to this scenario. The message says why."""
 
 
 class _Inapplicable(Exception):
@@ -254,6 +267,12 @@ def check_sizes(sizes: Sizes) -> None:
             )
 
 
+def chosen_sizes(sizes: Sizes) -> dict[str, float]:
+    """The size of every event that is not dropped, from those that a user gave."""
+    every = {name: sizes.get(name, event.usual) for name, event in _EVENTS.items()}
+    return {name: size for name, size in every.items() if size is not None}
+
+
 @float64()
 def working_day(scenario: Scenario, sizes: Sizes) -> Day:
     """Let each event happen to a scenario's rig.
@@ -268,24 +287,23 @@ def working_day(scenario: Scenario, sizes: Sizes) -> Day:
     scenario = scenario.set({"events": None, "schedule": None})
     loop = build(scenario)
     if loop.disturbance.character == "hit":
-        raise InputError(
+        raise NoDay(
             f"{scenario.source}: events need a disturbance that goes on, but this is a single "
             "hit. Give the scenario tones or noise."
         )
     times = _timeline(scenario, loop)
     rig = _Rig(scenario, loop, sampled_plant(loop), times, measured_amplitude(loop))
     if not 0 < rig.amplitude < np.inf:
-        raise InputError(
+        raise NoDay(
             f"{scenario.source}: without control, the sensors read {rig.amplitude:g}, so no event "
             "has a size. Check the [plant] and the [disturbance]."
         )
     changes, left_out = {}, {}
-    for name, event in _EVENTS.items():
-        if (size := sizes.get(name, event.usual)) is not None:
-            try:
-                changes[name] = event.values(rig, size)
-            except _Inapplicable as reason:
-                left_out[name] = str(reason)
+    for name, size in chosen_sizes(sizes).items():
+        try:
+            changes[name] = _EVENTS[name].values(rig, size)
+        except _Inapplicable as reason:
+            left_out[name] = str(reason)
 
     used = {key for values in changes.values() for key in values}
     idle = {key: value for key, value in _idle_values(rig).items() if key in used}
@@ -302,7 +320,7 @@ def _timeline(scenario: Scenario, loop: Loop) -> Timeline:
     available = loop.lasting(start + (_BEFORE + _AFTER) * tick).steps * loop.sample_time
     tick = min(tick, (available - start) / (_BEFORE + _AFTER))
     if _BURST * tick < 2 * max(period, 8) * loop.sample_time:
-        raise InputError(
+        raise NoDay(
             f"{scenario.source}: its recording ends after {available:g} s, which is too soon for "
             "the events. Give a longer one, or tones."
         )

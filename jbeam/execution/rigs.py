@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from jbeam.errors import InputError
 from jbeam.execution import uncertainty
+from jbeam.execution.aftermath import Aftermath
 from jbeam.execution.uncertainty import NAMED_BY_KEY, USUAL_TOLERANCES, Uncertainty
 from jbeam.linear.ringing import ringing_modes
 from jbeam.loop.loop import Loop
@@ -42,12 +43,20 @@ class Rig(NamedTuple):
         scatters_modes: Whether each mode moves up or down at random, if no key holds the stiffness.
         nudge: Unless it is 0, it seeds a `NUDGE` up or down of each number of the plant. Nudges 1
             and 2, 3 and 4, and so on are opposites.
+        aftermath: What an event has left behind. `apply` leaves that to the caller, because it
+            comes after the run has been given its length.
     """
 
     errors: tuple[tuple[str, float], ...] = ()
     number: int = 0
     scatters_modes: bool = False
     nudge: int = 0
+    aftermath: Aftermath | None = None
+
+    @property
+    def event(self) -> str:
+        """The name of the event that it has met, or "" if there was none."""
+        return "" if self.aftermath is None else self.aftermath.event
 
     def apply(self, scenario: Scenario, loop: Loop, amplitude: float) -> Loop:
         """Build this rig.
@@ -107,6 +116,11 @@ def with_usual(tolerances: Uncertainty) -> dict[str, float]:
     """
     given = {NAMED_BY_KEY.get(error, error): float(width) for error, width in tolerances.items()}
     return USUAL_TOLERANCES | given
+
+
+def halved(tolerances: Uncertainty) -> dict[str, float]:
+    """The tolerances with every range half as wide, and the same noise."""
+    return {**tolerances, **{error: width / 2 for error, width in _ranges(tolerances).items()}}
 
 
 def corner_rigs(tolerances: Uncertainty) -> tuple[list[Rig], list[Rig]]:

@@ -115,6 +115,10 @@ class Loop(eqx.Module):
         """A copy to which nothing happens, as a design or a model assumes."""
         return self if self.events is None else dataclasses.replace(self, events=None)
 
+    def unsupervised(self) -> "Loop":
+        """A copy without a supervisor, whose switching has no derivative and hides a slow slide."""
+        return self if self.supervisor is None else dataclasses.replace(self, supervisor=None)
+
     def leaf(self, key: str) -> Any:
         """Read the array at a scenario key.
 

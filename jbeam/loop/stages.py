@@ -72,7 +72,8 @@ def _slots(loop: Loop, controlled: bool) -> list[_Slot]:
     actuator, guard = loop.actuator, loop.guard
     if guard is not None:
         guard = dataclasses.replace(guard, checks_disturbance=reads_disturbance(loop))
-    limit = None if actuator.limit is None else Limit(*actuator.bounds())
+    bounds = actuator.command_bounds()
+    limit = None if bounds is None else Limit(*bounds)
     supervisor = loop.supervisor and dataclasses.replace(loop.supervisor, limit=limit)
     return [
         # The guard bridges a gap with the corrected error, which is the one that control quiets.
@@ -190,6 +191,8 @@ def _prepared(
             tones=loop.disturbance.tones(),
             pulse_response=path_through(prepared),
             coarse_rounding=coarse_rounding,
+            bounds=loop.actuator.command_bounds() if controlled else None,
+            dc_window=loop.dc_blocker.window if loop.dc_blocker else None,
         )
         prepared.append(_Prepared(slot, slot.stage.prepared(setup), setup))
     return prepared

@@ -90,10 +90,10 @@ class MatchedTable(TargetTable):
             "log", 3e-3, 10, "filter_gain", True, starts=(0.15,), bold_starts=(0.7, 2.0)
         ),
         "controller.initial_covariance": Setting(
-            "log", 1e-6, 1e3, "covariance", True, 0, (0.01, 0.2), (1.0, 30.0), cautious=-1
+            "log", 1e-6, 1e3, "covariance", True, 0, (0.01, 0.2), (0.3, 10.0), cautious=-1
         ),
         "controller.control_weight": Setting(
-            "log", 1e-7, 1e2, "control_weight", True, 0, (1e-4, 0.01, 1.0), (3e-4, 1e-2), cautious=1
+            "log", 1e-7, 1e2, "control_weight", True, 0, (1e-4, 0.01, 1.0), (2e-5, 1e-2), cautious=1
         ),
     }
 
@@ -102,13 +102,18 @@ class MatchedTable(TargetTable):
         Positive,
         Field(le=1),
         Setting(
-            "complement", 0.7, 0.999, tuned=True, starts=(0.94, 0.98, 0.995), bold_starts=(0.99,)
+            "complement",
+            0.7,
+            0.999,
+            tuned=True,
+            starts=(0.94, 0.98, 0.995),
+            bold_starts=(0.98, 0.995),
         ),
         About("Sample k of the response is multiplied by decay^k.", "", ("rho",)),
     ] = 0.97
     gain: Annotated[
         Positive,
-        Setting("log", 0.3, 30, "target_gain", tuned=True, starts=(2.5,), bold_starts=(1.0,)),
+        Setting("log", 0.3, 30, "target_gain", tuned=True, starts=(2.5,), bold_starts=(1.5,)),
         About("Multiplies the target model."),
     ] = 1.0
 
@@ -155,10 +160,16 @@ class Redesign(NamedTuple):
     Attributes:
         values: By dotted key.
         sizes: For each key that sizes the controller, the values that are worth a look.
+        kept: The keys that are not to be tuned, because no rig of the search shows their worth.
+        freed: Those that are to be tuned, though a user's value for them would stay.
+        is_due: Whether the given settings lack a safeguard, so that no figure can speak for them.
     """
 
     values: dict[str, object]
     sizes: dict[str, list[int]]
+    kept: tuple[str, ...] = ()
+    freed: tuple[str, ...] = ()
+    is_due: bool = False
 
 
 class ControllerTable(KindTable):
@@ -274,6 +285,14 @@ class RCACTable(ControllerTable):
         Setting("log", 1e-4, 1.0, tuned=True),
         About("How much forgetting pulls θ back to its initial value. By default 1."),
     ] = None
+    anti_windup: Annotated[
+        NonNegative | None,
+        Setting("log", 0.01, 10.0, tuned=True, restraining=1),
+        About(
+            "Raises R_u while a command meets its limit. At 1, a command that stays there costs as "
+            "much as the disturbance. By default off."
+        ),
+    ] = None
     feedforward: Annotated[
         Positive | None,
         Setting("log", 1e-3, 1e3, tuned=True),
@@ -351,14 +370,17 @@ class RCACTable(ControllerTable):
         from jbeam.scenario import robust_rcac
 
         values = robust_rcac.changes(scenario, loop, fixed, fade_within)
-        return Redesign(values, robust_rcac.sizes(scenario, loop, values, fixed))
+        sizes = robust_rcac.sizes(scenario, loop, values, fixed)
+        # On a rig that never changes, forgetting only costs attenuation.
+        kept = ("controller.forgetting",) if loop.stationary else ()
+        return Redesign(values, sizes, kept, is_due="controller.forgetting" in values)
 
     def doubts_on_a_rig(self) -> Iterator[str]:
         if self.forgetting in (None, 1):
             yield (
                 "Without controller.forgetting, RCAC remembers every upset for good, and over days "
-                "of running it can lose tens of decibels, above all in float32. Set it to 0.999, "
-                "with controller.leakage = 0.01, and tune again."
+                "of running it can lose tens of decibels, above all in float32. "
+                "jbeam tune --robust adds it."
             )
 
     def problems(self, scenario: Any) -> Iterator[str]:

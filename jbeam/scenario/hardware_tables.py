@@ -136,6 +136,11 @@ class ActuatorTable(Table):
         Positive | None,
         About("The command fades in over this time after the start. By default at once.", "s"),
     ] = None
+    authority: Annotated[
+        Annotated[Positive, Field(le=1)] | None,
+        Setting("log", 0.1, 1.0, restraining=-1),
+        About("The share of `limit` that the controller may use. By default all of it."),
+    ] = None
     resolution: Annotated[
         Sizes | None,
         PHYSICAL,
@@ -187,6 +192,8 @@ class ActuatorTable(Table):
             )
         if self.hysteresis is not None and not pairs:
             yield "actuator.hysteresis is a share of the actuator's range. Set actuator.limit too."
+        if self.authority is not None and not pairs:
+            yield "actuator.authority is a share of the actuator's limit. Set actuator.limit too."
         if self.lag is not None and self.lag < _SHORTEST_LAG * scenario.sample_time:
             yield (
                 f"actuator.lag = {self.lag:g} s is too short to matter at sample_time = "

@@ -10,6 +10,7 @@ from jbeam import limits
 from jbeam.blocks.controllers.rcac import RCAC
 from jbeam.linear.dynamics import linear_plant, modes
 from jbeam.loop.loop import Loop
+from jbeam.scenario.safeguards import longest_period
 
 _ORDER = "controller.order"
 _VIRTUAL_SENSOR = "virtual_sensor.coefficients"
@@ -28,8 +29,14 @@ _RINGING = 0.1
 _RAMP_SAMPLES = 400
 # A ramp of fewer periods of the lowest tone would itself ring the structure.
 _RAMP_PERIODS = 8
-# These are the starting values of the forgetting that a moving tone needs.
-_FORGETTING = {"forgetting": 0.999, "variable_forgetting": 0.01, "leakage": 0.01}
+# RCAC remembers so many samples, which is short enough to follow a machine that changes its speed.
+_MEMORY_SAMPLES = 1000
+# A memory of fewer periods of the lowest tone would make θ ripple with it.
+_MEMORY_PERIODS = 16
+# These are the values that the search starts from.
+_LEAKAGE = 0.02
+_VARIABLE_FORGETTING = 0.01
+_ANTI_WINDUP = 1.0
 # One sensor needs about this many lags for each mode and each tone.
 _LAGS_A_POLE_PAIR = 4
 # Spare lags average noise away, which gains little beyond this order.
@@ -43,7 +50,7 @@ _AFFORDABLE = 320
 def changes(
     tables: Any, loop: Loop, fixed: Collection[str], fade_within: float | None
 ) -> dict[str, object]:
-    """Give RCAC a matched target and a virtual sensor, and forgetting and a ramp if it needs them.
+    """Give RCAC a matched target, a virtual sensor, a ramp, and the means to recover from upsets.
 
     Args:
         tables: Of the scenario.
@@ -59,17 +66,15 @@ def changes(
         taps = tables.controller.model_taps or _model_taps(loop)
         values = {"target.kind": "matched", "controller.model": None, "controller.model_taps": taps}
 
-    is_steady = _has_steady_tones(loop)
-    if is_steady and not loop.judges_measurement and loop.reference is None:
+    if _has_steady_tones(loop) and not loop.judges_measurement and loop.reference is None:
         values[_VIRTUAL_SENSOR] = "auto"
-    if loop.disturbance.character == "tonal" and not is_steady:
-        for name, value in _FORGETTING.items():
-            if getattr(tables.controller, name) is None:
-                values[f"controller.{name}"] = value
+    for name, value in _recovery(loop, fixed).items():
+        if getattr(tables.controller, name) is None:
+            values[f"controller.{name}"] = value
 
     may_fade = loop.disturbance.character != "hit" and tables.actuator.ramp is None
     if fade_within is not None and may_fade:
-        wanted = max(_RAMP_SAMPLES * loop.sample_time, _RAMP_PERIODS / _lowest_tone(loop))
+        wanted = max(_RAMP_SAMPLES, _RAMP_PERIODS * longest_period(loop)) * loop.sample_time
         ramp = max(min(wanted, fade_within), loop.sample_time)
         values["actuator.ramp"] = float(f"{ramp:.2g}")
     return {key: value for key, value in values.items() if key not in fixed}
@@ -98,6 +103,21 @@ def sizes(
     return {_ORDER: _orders(loop, _LEAN_ORDER if infers_motion else _AMPLE_ORDER)}
 
 
+def _recovery(loop: Loop, fixed: Collection[str]) -> dict[str, float]:
+    """The keys with which RCAC forgets an upset, and does not wind up."""
+    if loop.disturbance.character == "hit":
+        return {}
+    values = {}
+    if "controller.forgetting" not in fixed or cast(RCAC, loop.controller).forgets:
+        memory = max(_MEMORY_SAMPLES, _MEMORY_PERIODS * longest_period(loop))
+        values = {"forgetting": 1 - float(f"{1 / memory:.2g}"), "leakage": _LEAKAGE}
+    if loop.disturbance.character == "tonal" and not _has_steady_tones(loop):
+        values["variable_forgetting"] = _VARIABLE_FORGETTING
+    if loop.actuator.limit is not None:
+        values["anti_windup"] = _ANTI_WINDUP
+    return values
+
+
 def _orders(loop: Loop, enough: int) -> list[int]:
     """One or two orders. Beyond `enough`, more lags gain little unless the plant needs them."""
     controller = cast(RCAC, loop.controller)
@@ -113,10 +133,11 @@ def _orders(loop: Loop, enough: int) -> list[int]:
 
     # Each sensor adds to what one lag can tell, and a slow tone needs half a period of lags.
     for_poles = _LAGS_A_POLE_PAIR * (_ringing_modes(loop) + tone_count) / controller.outputs
-    half_period = 0.5 / (_lowest_tone(loop) * loop.sample_time)
-    needed = max(for_poles, half_period)
-    # Half of the lags for the poles are spare ones, which several sensors can do without.
-    lean = math.ceil(max(enough / controller.outputs, for_poles / 2, half_period))
+    needed = max(for_poles, longest_period(loop) / 2)
+    # The machine may gain a tone.
+    lean = math.ceil(
+        max(enough, needed * controller.outputs + _LAGS_A_POLE_PAIR) / controller.outputs
+    )
     is_simple = _has_steady_tones(loop) and needed <= enough
     # An order far above what is enough may be there for a reason.
     if is_simple and lean < order < 2 * enough:
@@ -128,18 +149,12 @@ def _orders(loop: Loop, enough: int) -> list[int]:
 def _model_taps(loop: Loop) -> int:
     """A power of two, so that a grid of tones shares a few compiled programs."""
     fewest = 2 * _FEWEST_TAPS if _ringing_modes(loop) > _FEW_MODES else _FEWEST_TAPS
-    samples = max(_MODEL_PERIODS / (_lowest_tone(loop) * loop.sample_time), fewest)
+    samples = max(_MODEL_PERIODS * longest_period(loop), fewest)
     return min(2 ** round(math.log2(samples)), _MOST_TAPS)
 
 
 def _has_steady_tones(loop: Loop) -> bool:
     return loop.disturbance.tones() is not None and loop.disturbance.stationary
-
-
-def _lowest_tone(loop: Loop) -> float:
-    """In hertz. Without tones it is infinite, so that no number of its periods takes any time."""
-    tones = loop.disturbance.tones()
-    return math.inf if tones is None else float(np.min(tones))
 
 
 def _ringing_modes(loop: Loop) -> int:

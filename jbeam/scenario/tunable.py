@@ -6,6 +6,7 @@ import numpy as np
 
 from jbeam.errors import InputError
 from jbeam.loop.loop import Loop
+from jbeam.scenario import safeguards
 from jbeam.scenario.control_tables import Redesign
 from jbeam.scenario.scenario import Scenario, build, designed
 from jbeam.settings import Setting
@@ -118,7 +119,7 @@ def unset_value(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> o
 
 
 def redesign(scenario: Scenario, fixed: Collection[str], fade_within: float | None) -> Redesign:
-    """Ask the controller for the design that a robust tuning starts from.
+    """Ask the controller for the design that a robust tuning starts from, and add the safeguards.
 
     Args:
         scenario: Any.
@@ -128,16 +129,20 @@ def redesign(scenario: Scenario, fixed: Collection[str], fade_within: float | No
     Returns:
         The design, with all that it takes from the plant written out.
     """
-    tables = scenario.tables
-    values, sizes = tables.controller.redesign(tables, build(scenario), fixed, fade_within)
+    tables, loop = scenario.tables, build(scenario)
+    design = Redesign(*tables.controller.redesign(tables, loop, fixed, fade_within))
+    stages = safeguards.stages(loop, fixed)
+    values = design.values | stages
     if not values:
-        return Redesign(values, sizes)
+        return design
     written_out = designed(scenario.set(values))
     numbers = {key: written_out[key] for key in values}
     virtual, model = numbers.get("virtual_sensor.coefficients"), numbers.get("controller.model")
     if virtual and model and np.abs(virtual).max() < _NEGLIGIBLE * np.abs(model).max():
         del numbers["virtual_sensor.coefficients"]
-    return Redesign(numbers, sizes)
+    adds_stage = any(scenario[key.partition(".")[0]] is None for key in stages)
+    freed = (*design.freed, *({safeguards.AUTHORITY} & set(stages)))
+    return design._replace(values=numbers, freed=freed, is_due=design.is_due or adds_stage)
 
 
 def check_key(scenario: Scenario, key: str) -> None:

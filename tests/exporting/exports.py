@@ -36,6 +36,7 @@ SCENARIOS = {
                 "forgetting": 0.995,
                 "variable_forgetting": 0.01,
                 "leakage": 0.3,
+                "anti_windup": 0.5,
             },
         }
     ),

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jbeam.blocks.controllers.base import AbstractController, Choices, ControlPath, LinearForm
+from jbeam.blocks.controllers.restraints import AntiWindup, Centring, SlowParts, Weights
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.estimators.base import AbstractEstimator, Observation, Reading, Row
 from jbeam.blocks.estimators.covariance import CovarianceEstimator, CovarianceState
 from jbeam.blocks.estimators.factored import FactoredEstimator, FactoredState
 from jbeam.blocks.estimators.forgetting import Forgetting, ForgettingState
 from jbeam.blocks.stages.base import Setup, Signals
+from jbeam.blocks.stages.limit import Limit
 from jbeam.blocks.stages.listing import LANES, Listing
 from jbeam.settings import Natural
 
@@ -30,6 +32,8 @@ class RCACState(NamedTuple):
     estimate: CovarianceState | FactoredState
     """Of how far θ has moved from its initial value."""
     forgetting: ForgettingState | None
+    centring: SlowParts | None = None
+    windup: Weights | None = None
 
 
 class _Readings(NamedTuple):
@@ -69,6 +73,11 @@ class RCAC(AbstractController[RCACState]):
     model: Float[Array, "samples ..."] | None = None
     factored: bool = eqx.field(static=True, default=False)
     """Whether the estimator keeps the covariance's factors. `prepared` decides that."""
+    anti_windup: Float[Array, ""] | None = None
+    centring: Centring | None = None
+    """`prepared` adds it behind a DC blocker."""
+    windup: AntiWindup | None = None
+    """`prepared` makes it of `anti_windup`, if the command has a limit."""
 
     @property
     def reads_disturbance(self) -> bool:
@@ -92,7 +101,7 @@ class RCAC(AbstractController[RCACState]):
     @property
     def weighs_commands(self) -> bool:
         """Whether the cost holds R_u. Only the C can leave it out, because JAX traces its value."""
-        return bool(np.any(self.control_weight))
+        return self.windup is not None or bool(np.any(self.control_weight))
 
     @property
     def _estimator(self) -> AbstractEstimator:
@@ -121,8 +130,17 @@ class RCAC(AbstractController[RCACState]):
         return [self.inputs]
 
     def prepared(self, setup: Setup) -> "RCAC":
-        target = self.target.prepared(setup)
-        return dataclasses.replace(self, target=target, model=None, factored=setup.coarse_rounding)
+        windup = None
+        if self.anti_windup is not None and setup.bounds is not None:
+            windup = AntiWindup(self.anti_windup, Limit(*setup.bounds))
+        return dataclasses.replace(
+            self,
+            target=self.target.prepared(setup),
+            model=None,
+            factored=setup.coarse_rounding,
+            centring=None if setup.dc_window is None else Centring(setup.dc_window),
+            windup=windup,
+        )
 
     def init(self, setup: Setup) -> RCACState:
         remembered = self.order + self._target.extra_lags + 1
@@ -133,11 +151,17 @@ class RCAC(AbstractController[RCACState]):
             target=self._target.init(setup, self.order),
             estimate=self._estimator.init(),
             forgetting=self._forgetting.init() if self.forgets else None,
+            centring=self.centring and self.centring.init(self.outputs),
+            windup=self.windup and self.windup.init(self.inputs),
         )
 
     def reset(self, state: RCACState) -> RCACState:
-        forgetting = state.forgetting and self._forgetting.reset(state.forgetting)
-        return state._replace(estimate=self._estimator.init(), forgetting=forgetting)
+        return state._replace(
+            estimate=self._estimator.init(),
+            forgetting=state.forgetting and self._forgetting.reset(state.forgetting),
+            centring=self.centring and self.centring.init(self.outputs),
+            windup=self.windup and self.windup.init(self.inputs),
+        )
 
     def step(self, state: RCACState, signals: Signals) -> tuple[RCACState, Array]:
         older = state.history[: self.order * self.width - self.inputs]
@@ -146,8 +170,17 @@ class RCAC(AbstractController[RCACState]):
         target, filtered = self._target.step(state.target, past)
 
         estimate, readings = self._read(state, signals, regressor, filtered)
-        errors = self._error_terms(readings.sensors, signals.error - filtered.input)
-        efforts = self._effort_terms(readings.actuators)
+        # This is what z would be without control, as far as the target model knows.
+        uncontrolled = signals.error - filtered.input
+        centring, windup, control_weight = state.centring, state.windup, self.control_weight
+        if self.centring is not None and centring is not None:
+            centring, slow_part = self.centring.step(centring, filtered.input, signals.adapting)
+            uncontrolled += slow_part
+        if self.windup is not None and windup is not None:
+            windup = self.windup.step(windup, signals.applied, uncontrolled, signals.adapting)
+            control_weight += windup
+        errors = self._error_terms(readings.sensors, uncontrolled)
+        efforts = self._effort_terms(readings.actuators, control_weight)
         observations = [*errors, *efforts]
         # What each effort term weighs is the command itself, φ θ.
         command = jnp.stack([term.offset + term.reading.value for term in efforts])
@@ -165,6 +198,8 @@ class RCAC(AbstractController[RCACState]):
             target=target,
             estimate=self._estimator.update(estimate, observations, signals.adapting, factor),
             forgetting=forgetting,
+            centring=centring,
+            windup=windup,
         ), command
 
     def _read(
@@ -188,9 +223,9 @@ class RCAC(AbstractController[RCACState]):
         weights = [1.0] * self.outputs if self.error_weight is None else self.error_weight
         return list(map(self._term, readings, offsets, weights))
 
-    def _effort_terms(self, readings: list[Reading]) -> list[Observation]:
+    def _effort_terms(self, readings: list[Reading], weight: Array) -> list[Observation]:
         """For each actuator, the size of its command."""
-        weights = jnp.broadcast_to(self.control_weight, (self.inputs,))
+        weights = jnp.broadcast_to(weight, (self.inputs,))
         return list(map(self._term, readings, [0.0] * self.inputs, weights))
 
     def _term(self, reading: Reading, offset: Array | float, weight: Array | float) -> Observation:
@@ -281,6 +316,10 @@ class RCAC(AbstractController[RCACState]):
         c.part("target", self._target)
         if self.forgets:
             c.part("forgetting", self._forgetting)
+        if self.centring is not None:
+            c.part("centring", self.centring)
+        if self.windup is not None:
+            c.part("windup", self.windup)
 
     def _declare_sizes(self, c: Listing) -> None:
         """The sizes that the parts' templates use too."""

@@ -32,6 +32,10 @@ class Setup(NamedTuple):
     """For RCAC's target model: 1 if the regressor holds the disturbance too."""
     coarse_rounding: bool = False
     """Whether rounding is a danger, as it is in float32, so that a safer algorithm is due."""
+    bounds: tuple[Array, Array] | None = None
+    """The lowest and the highest command, if there is a limit."""
+    dc_window: Float[Array, ""] | None = None
+    """The time constant of any DC blocker, in samples. Nothing slower shows in the error."""
 
     @property
     def width(self) -> int:

@@ -4,10 +4,13 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jbeam.blocks.stages.base import AbstractStage, Setup, Signals
 from jbeam.blocks.stages.listing import Listing, in_unit
+
+# A command within this share of a bound is at it. The C rounds its bounds inwards.
+_AT_BOUND = 1 - 1e-6
 
 
 class Limit(AbstractStage[None]):
@@ -25,6 +28,16 @@ class Limit(AbstractStage[None]):
         command = jnp.clip(signals.command, self.lowest, self.highest)
         saturated = jnp.any(command != signals.command)
         return None, signals._replace(command=command, saturated=saturated)
+
+    def is_reached(self, command: Float[Array, " inputs"]) -> Bool[Array, " inputs"]:
+        """Whether each command is at a bound."""
+        return (command < _AT_BOUND * self.lowest) | (command > _AT_BOUND * self.highest)
+
+    def declare_reach(self, c: Listing) -> None:
+        """Give another part's template `LOW` and `HIGH`, with which it does as `is_reached`."""
+        about = "A command beyond this is at its limit"
+        c.constant("LOW", _AT_BOUND * self.lowest, about, "ACTUATORS")
+        c.constant("HIGH", _AT_BOUND * self.highest, about, "ACTUATORS")
 
     def declare(self, c: Listing) -> None:
         unit = in_unit(c.destination.command_unit)

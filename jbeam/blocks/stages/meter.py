@@ -11,8 +11,6 @@ from jbeam.blocks.stages.listing import Listing
 
 # The recent power is a running mean over this share of a span.
 _RECENT_SHARE = 1 / 16
-# A command within this share of a bound is at it. The C rounds its bounds inwards.
-_AT_BOUND = 1 - 1e-6
 
 
 class Span(NamedTuple):
@@ -129,10 +127,7 @@ class Meter(Part):
         return (state.same_commands >= self.span).any()
 
     def _is_at_limit(self, command: Array) -> Bool[Array, ""]:
-        if self.limit is None:
-            return jnp.asarray(False)
-        lowest, highest = _AT_BOUND * self.limit.lowest, _AT_BOUND * self.limit.highest
-        return ((command < lowest) | (command > highest)).any()
+        return jnp.asarray(False) if self.limit is None else self.limit.is_reached(command).any()
 
     def _counted(self, count: Array, is_same: Array) -> Array:
         return jnp.where(is_same, jnp.minimum(count + 1, self.span), 0)
@@ -142,9 +137,7 @@ class Meter(Part):
         c.constant("WEIGHT", 1 / span, "Of a sample in its span")
         c.constant("RECENT_WEIGHT", 1 / span / _RECENT_SHARE, "Of a sample in the recent power")
         if self.limit is not None:
-            about = "A command beyond this is at its limit"
-            c.constant("LOW", _AT_BOUND * self.limit.lowest, about, "ACTUATORS")
-            c.constant("HIGH", _AT_BOUND * self.limit.highest, about, "ACTUATORS")
+            self.limit.declare_reach(c)
         c.state("power", "the mean of z squared over the span")
         c.state("peak", "the highest recent power in the span")
         c.state("effort", "the mean of u squared over the span")

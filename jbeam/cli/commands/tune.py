@@ -9,7 +9,13 @@ from typer.core import TyperCommand
 from jbeam.cli import common
 from jbeam.cli.commands.sweep import DeviceOption
 from jbeam.cli.process import answering
-from jbeam.cli.values import parse_axes, parse_bounds, parse_settings, parse_tolerances
+from jbeam.cli.values import (
+    parse_axes,
+    parse_bounds,
+    parse_events,
+    parse_settings,
+    parse_tolerances,
+)
 from jbeam.errors import InputError, suggestion
 
 _STOPPING = "Stopping. Please wait while any best so far is validated and saved."
@@ -44,7 +50,9 @@ def tune(
     ] = None,
     fixed: Annotated[
         list[str] | None,
-        typer.Option("--fix", metavar="KEY", help="Keep this key as it is. Repeatable, or a,b,c."),
+        typer.Option(
+            "--fix", metavar="KEY", help="Keep this key or table as it is. Repeatable, or a,b,c."
+        ),
     ] = None,
     bounds: Annotated[
         list[str] | None,
@@ -57,6 +65,15 @@ def tune(
             metavar="KEY=5%",
             help="An uncertain key, or one of the rigs' errors: stiffness, damping, gain, tone or "
             "noise. Repeatable.",
+        ),
+    ] = None,
+    events: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--event",
+            metavar="NAME=SIZE",
+            help="With --robust, give an event another size, or drop it with NAME=none. "
+            "Repeatable.",
         ),
     ] = None,
     max_overshoot: Annotated[
@@ -101,6 +118,7 @@ def tune(
     """
     loaded, vary = common.load_scenario(scenario, settings), parse_axes(axes)
     ranges, widths = parse_bounds(bounds), parse_tolerances(tolerances)
+    sizes = parse_events(events)
     keys, kept = common.parse_keys(free), common.parse_keys(fixed)
     # Only --robust would change these, and whoever sets them on the same line wants them so.
     chosen = {"controller.order", "target.kind"} - {*keys, *ranges}
@@ -120,6 +138,7 @@ def tune(
             free=keys or None,
             bounds=ranges,
             tolerances=widths,
+            events=sizes,
             robust=robust,
             fixed=kept,
             max_overshoot=max_overshoot,

@@ -9,17 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jbeam.execution import batch
+from jbeam.execution import batch, field, survival
 from jbeam.execution.batch import Columns, Row, Shared
 from jbeam.execution.devices import Job
 from jbeam.execution.gathering import RunJobs, run_jobs
 from jbeam.execution.rigs import Rig
+from jbeam.execution.uncertainty import pin_frequency
 from jbeam.linear.scales import measured_amplitude
 from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.length import Length
 from jbeam.loop.loop import Loop, sampled_plant, sustained_duration, with_length_as_value
 from jbeam.loop.metrics import Summary, open_loop
-from jbeam.scenario.scenario import Scenario, build
+from jbeam.scenario.scenario import Scenario, build, designed
 from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.protocol import Ensemble
 
@@ -39,6 +40,13 @@ class Settings(NamedTuple):
 
     changes: Changes
     columns: Columns
+
+    def as_values(self) -> dict[str, object]:
+        """One setting, as `Scenario.set` takes it. A list of one number becomes that number."""
+        values = dict(self.changes)
+        for key, (value,) in self.columns.items():
+            values[key] = value.item() if value.shape == (1,) else value.tolist()
+        return values
 
 
 class Request(NamedTuple):
@@ -133,6 +141,27 @@ class Cases:
         (summaries,) = self.run([Request(settings, ensemble)])
         return summaries
 
+    def fates(self, setting: Settings, sizes: field.Sizes) -> list[survival.Fates | None]:
+        """Take one setting through a working day.
+
+        Args:
+            setting: One.
+            sizes: Of the events.
+
+        Returns:
+            For each case its fates, or None if no event can happen to it.
+        """
+        values = setting.as_values()
+
+        def of_case(scenario: Scenario) -> survival.Fates | None:
+            try:
+                day = field.working_day(pin_frequency(designed(scenario.set(values))), sizes)
+            except field.NoDay:
+                return None
+            return survival.live_through(day, self._run_jobs) if day.runs else None
+
+        return self._keep(("fates", json.dumps(values)), lambda: [*map(of_case, self.scenarios)])
+
     def run(self, requests: Sequence[Request]) -> list[PyTree]:
         """Run some requests together, so that they fill the cores.
 
@@ -152,12 +181,15 @@ class Cases:
         """A job for each rig of each case."""
         changes, columns = request.settings
         name = json.dumps(changes)
+        supervised = request.ensemble.supervised
         jobs = []
         for case in range(len(self.scenarios)):
             for rig in request.ensemble.rigs:
-                key = (name, case, rig, request.ensemble.length)
+                length = request.ensemble.length_of(rig)
+                key = (name, case, rig, length, supervised)
                 if key not in self._kept:
-                    self._kept[key] = self._prepared(changes, case, rig, request.ensemble.length)
+                    loop, baseline = self._prepared(changes, case, rig, length)
+                    self._kept[key] = Shared(loop if supervised else loop.unsupervised(), baseline)
                 jobs.append(_job(cast(Shared, self._kept[key]), columns, request.objective))
         return jobs
 
@@ -172,6 +204,8 @@ class Cases:
         """The loop of one rig, and its baseline."""
         scenario, model = self._built(changes)[case]
         loop = lasting(rig.apply(scenario, model, self.amplitude(case)), length)
+        if rig.aftermath is not None:
+            loop = rig.aftermath.apply(scenario, loop, self.amplitude(case))
 
         # Most changes are the controller's, and leave the plant and the baseline as they are.
         shaping = {key: value for key, value in changes.items() if shapes_baseline(loop, key)}

@@ -60,7 +60,7 @@ USUAL_LAG_DB = 10.0
 """The scenario's own, shorter run may lag so far behind the sustained one without being slow."""
 
 TIE_PRICE = 0.2
-"""Slowness and fragility add this share of their decibels to a finalist's loss, to break ties."""
+"""Slowness, fragility and each event count with this share of their decibels."""
 
 # The screen.
 

@@ -98,8 +98,8 @@ class Descent(LocalSearch):
         fresh = {place: _clipped(gradient) for place, gradient in slopes.gradients.items()}
         # A dictionary keeps its order, so the gradient that has waited longest comes first.
         kept = {place: old for place, old in self._gradients_by_place.items() if place not in fresh}
-        if not slopes.weights[:, list(kept | fresh)].any():
-            # Only the worst run counts, and it has no gradient yet. So the point is run again.
+        if slopes.weights.any() and not slopes.weights[:, list(kept | fresh)].any():
+            # No run that counts has a gradient yet. So the point is run again.
             self._gradients_by_place = kept | fresh
             self._places = self._due(slopes)
             return
@@ -125,11 +125,12 @@ class Descent(LocalSearch):
         self._next = trial.candidates.moved(trial.candidates.position + np.nan_to_num(step))
 
     def _due(self, slopes: Slopes) -> list[int]:
-        """The places of the worst rig, and of the other whose gradient is the oldest."""
-        by_rig = slopes.losses.max(axis=0)
+        """The places of the rig that counts most, and of the one whose gradient is the oldest."""
+        by_rig = slopes.weights.sum(axis=0)
         known = list(self._gradients_by_place)
         unknown = [place for place in range(len(by_rig)) if place not in known]
-        return list(dict.fromkeys([int(by_rig.argmax()), *unknown, *known]))[:2]
+        waiting = sorted([*unknown, *known], key=lambda place: by_rig[place] == 0)
+        return list(dict.fromkeys([int(by_rig.argmax()), *waiting]))[:2]
 
     def _update(
         self, problem: Problem, ensemble: Ensemble, trial: Trials, gradient: np.ndarray

@@ -1,10 +1,12 @@
 """The figures of a tuning, from runs that choose nothing. Each has an entry for each case."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jbeam.execution.survival import Fates
 from jbeam.loop.metrics import Summary, in_the_long_run
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.cases import Cases, Request, Settings
@@ -77,8 +79,29 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
     }
     if protocol.corners:
         named["worst_corner_db"] = on_corners.second_half_db.min(axis=1)
+    if protocol.events is not None:
+        named |= _in_events(cases.fates(tuned, protocol.events))
     summary = jax.tree.map(lambda figure: figure[:, 0], own)
     return Figures(in_the_long_run(summary, np.minimum(sustained_db, long_db)), named)
+
+
+def _in_events(days: list[Fates | None]) -> dict[str, np.ndarray]:
+    """Two figures for each event, which are NaN in a case that it cannot happen to."""
+    named: dict[str, np.ndarray] = {}
+    lost = [""] * len(days)
+    for case, fates in enumerate(days):
+        if fates is None:
+            continue
+        for event, *figures in zip(fates.events, fates.attenuation_db, fates.burst, strict=True):
+            for name, figure in zip(event_figures(event), figures, strict=True):
+                named.setdefault(name, np.full(len(days), np.nan))[case] = figure
+        lost[case] = ", ".join(itertools.compress(fates.events, ~fates.survives))
+    return named | {"not_survived": np.array(lost)} if named else {}
+
+
+def event_figures(event: str) -> tuple[str, str]:
+    """The names in a result of an event's attenuation and of its burst."""
+    return f"event_{event}_db", f"event_{event}_burst"
 
 
 def _run(cases: Cases, setting: Settings, *ensembles: Ensemble) -> list[Summary]:

@@ -21,6 +21,7 @@ def free_settings(
     bounds: Bounds,
     held: Collection[str] = (),
     shared: Collection[str] = (),
+    freed: Sequence[str] = (),
 ) -> dict[str, Setting]:
     """List the settings to search.
 
@@ -30,13 +31,14 @@ def free_settings(
         bounds: The user's ranges. Their keys are free too.
         held: The keys that are varied, uncertain or fixed.
         shared: The keys all of whose values one setting must serve.
+        freed: More keys that are tuned by default.
 
     Returns:
         The declaration of each free key, with any bounds of the user's.
     """
     declared = tunable.declared(scenario)
     if free is None:
-        free = [key for key in tunable.by_default(scenario, shared) if key not in held]
+        free = [key for key in [*tunable.by_default(scenario, shared), *freed] if key not in held]
     chosen = {}
     for key in dict.fromkeys([*free, *bounds]):
         scenario[key]  # Names an unknown key.

@@ -10,11 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jbeam.errors import InputError, first_line
+from jbeam.execution.survival import WORST_BURST
 from jbeam.loop.metrics import Summary
 from jbeam.studies.tuning import constants
 
 Loss = Callable[[Summary], ArrayLike]
 """A user's JAX function from a run's summary to one number."""
+
+LOST_EVENT = constants.OVERSHOOT_PRICE * 20 * np.log10(WORST_BURST)
+"""The loss of an event in which the loop fails. It is the price of the burst that may follow."""
 
 
 def finite(losses: ArrayLike) -> np.ndarray:

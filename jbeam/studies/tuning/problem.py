@@ -12,7 +12,7 @@ from jbeam.execution.batch import Columns, step_numbers
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.candidates import Candidates, Trials
 from jbeam.studies.tuning.cases import Cases, Differentiated, Request
-from jbeam.studies.tuning.objective import Objective, finite
+from jbeam.studies.tuning.objective import LOST_EVENT, Objective, finite
 from jbeam.studies.tuning.protocol import Ensemble, Protocol
 from jbeam.studies.tuning.space import Space
 
@@ -38,7 +38,7 @@ class Slopes(NamedTuple):
     Attributes:
         trial: The candidate with its loss.
         losses: Of each run.
-        weights: The share of each run in the candidate's loss.
+        weights: The slope of the candidate's loss in that of each run.
         gradients: Of the smooth losses in the candidate's position, by the place of their rig.
     """
 
@@ -104,7 +104,8 @@ class Problem:
     def cost(self, ensemble: Ensemble, differentiated: int = 0) -> float:
         """The work of running one candidate on an ensemble, with gradients on so many rigs."""
         runs = len(ensemble.rigs) + differentiated * (constants.GRADIENT_COST - 1)
-        return runs / len(self.protocol.searched.rigs) * self.cases.work(ensemble.length)
+        work = np.mean([self.cases.work(ensemble.length_of(rig)) for rig in ensemble.rigs])
+        return runs / len(self.protocol.searched.rigs) * float(work)
 
     def tried(self, ensemble: Ensemble) -> Trials:
         """All the candidates that have run on an ensemble, which may be none."""
@@ -184,19 +185,40 @@ class Problem:
         return found
 
     def weights(self, losses: Losses, ensemble: Ensemble) -> Losses:
-        """The share of each run in its candidate's loss."""
+        """The slope of each candidate's loss in that of each of its runs."""
+        counted = self._counted(losses, ensemble)
+        return np.where(counted == losses, self._shares(counted, ensemble), 0)
+
+    def combine(self, losses: Losses, ensemble: Ensemble) -> Float[np.ndarray, " candidates"]:
+        """One loss for each candidate, from those of its runs on an ensemble."""
+        counted = self._counted(losses, ensemble)
+        return (self._shares(counted, ensemble) * counted).sum(axis=(1, 2))
+
+    def awaits_supervisor(self, ensemble: Ensemble) -> bool:
+        """Whether an ensemble leaves out a supervisor that would end any harmful run."""
+        loop = self.cases.loops(self.space.opening)[0]
+        return not ensemble.supervised and loop.unsupervised() is not loop
+
+    def _counted(self, losses: Losses, ensemble: Ensemble) -> Losses:
+        """The losses, as far as they matter."""
+        # A rig that cannot be helped must not decide everything for those that can.
+        is_bounded = self.objective.loss is None and self.awaits_supervisor(ensemble)
+        most_when_steady = constants.NOTABLE_DB if is_bounded else np.inf
+        return np.minimum(losses, np.where(_is_eventful(ensemble), LOST_EVENT, most_when_steady))
+
+    def _shares(self, losses: Losses, ensemble: Ensemble) -> Losses:
+        """The steady runs have a share of one between them, and each event adds its own."""
         worst_share = self.protocol.worst_share
         if ensemble == self.protocol.screen and ensemble != self.protocol.searched:
             # Far from any setting that serves them all, the worst run alone gives no direction.
             worst_share = min(worst_share, constants.WORST_SHARE)
-        by_run = losses.reshape(len(losses), -1)
-        runs = by_run.shape[1]
-        is_worst = np.arange(runs) == by_run.argmax(axis=1)[:, None]
-        return (worst_share * is_worst + (1 - worst_share) / runs).reshape(losses.shape)
-
-    def combine(self, losses: Losses, ensemble: Ensemble) -> Float[np.ndarray, " candidates"]:
-        """One loss for each candidate, from those of its runs on an ensemble."""
-        return (self.weights(losses, ensemble) * losses).sum(axis=(1, 2))
+        is_eventful = _is_eventful(ensemble)
+        candidates, cases, _ = losses.shape
+        by_run = np.where(is_eventful, -np.inf, losses).reshape(candidates, -1)
+        is_worst = np.arange(by_run.shape[1]) == by_run.argmax(axis=1)[:, None]
+        in_mean = (1 - worst_share) / (cases * len(ensemble.steady.rigs))
+        steady = worst_share * is_worst.reshape(losses.shape) + in_mean
+        return np.where(is_eventful, constants.TIE_PRICE / cases, steady)
 
     def _record(self, trials: Trials, ensemble: Ensemble, stage: str, work: float) -> None:
         self._trials[ensemble] = Trials.join([self.tried(ensemble), trials])
@@ -207,6 +229,10 @@ class Problem:
     def _check_stop(self) -> None:
         if self.stop.is_set():
             raise Stopped
+
+
+def _is_eventful(ensemble: Ensemble) -> np.ndarray:
+    return np.array([bool(rig.event) for rig in ensemble.rigs])
 
 
 def _in_position(run: Differentiated, slopes: Columns) -> Float[np.ndarray, "cases continuous"]:

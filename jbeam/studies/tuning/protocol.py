@@ -5,9 +5,12 @@ that follows is the same for both.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from jbeam.execution import rigs
+from jbeam.execution.aftermath import Aftermath
+from jbeam.execution.field import Sizes
 from jbeam.execution.rigs import Rig
 from jbeam.execution.uncertainty import USUAL_TOLERANCES, Uncertainty
 from jbeam.studies.tuning import constants
@@ -24,10 +27,22 @@ class Ensemble(NamedTuple):
     Attributes:
         rigs: One or more.
         length: In sustained runs, or None for the scenario's own duration.
+        supervised: Whether any supervisor of the scenario runs too.
     """
 
     rigs: tuple[Rig, ...]
     length: float | None = 1.0
+    supervised: bool = True
+
+    def length_of(self, rig: Rig) -> float | None:
+        """The `length` of one rig's run, which is not shortened if its event would not show."""
+        shows_late = rig.aftermath is not None and rig.aftermath.shows_late
+        return max(self.length, 1.0) if shows_late and self.length else self.length
+
+    @property
+    def steady(self) -> "Ensemble":
+        """The same without the rigs that have met an event."""
+        return self._replace(rigs=tuple(rig for rig in self.rigs if not rig.event))
 
 
 class Protocol(NamedTuple):
@@ -44,6 +59,7 @@ class Protocol(NamedTuple):
         corners: The rigs that `worst_corner_db` comes from, if there are any.
         reporting: The rigs that choose nothing, and give the figures to go by.
         evens_out_chaos: Whether the rigs' noise and their number make any loop's loss smooth.
+        events: The sizes of those that a finalist must live through, or None if it meets none.
     """
 
     screen: Ensemble
@@ -56,6 +72,7 @@ class Protocol(NamedTuple):
     corners: tuple[Rig, ...]
     reporting: Ensemble
     evens_out_chaos: bool
+    events: Sizes | None = None
 
     @property
     def searched(self) -> Ensemble:
@@ -69,8 +86,8 @@ class Protocol(NamedTuple):
 
     @property
     def long(self) -> Ensemble:
-        """The same rigs, in runs that show whether a setting holds."""
-        return self.searched._replace(length=constants.LONG_LENGTH)
+        """Its steady rigs, in runs that show whether a setting holds."""
+        return self.searched.steady._replace(length=constants.LONG_LENGTH)
 
 
 class _Drawn(NamedTuple):
@@ -120,23 +137,41 @@ def plain(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protoc
     )
 
 
-def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Protocol:
+def robust(
+    tolerances: Uncertainty,
+    sharing: Sharing | None,
+    seed: int,
+    events: Sizes | None = None,
+    aftermaths: Sequence[Aftermath] = (),
+) -> Protocol:
     """Search on noisy rigs at corners of the tolerances, and accept only what is safe on others.
 
     Args:
         tolerances: The user's, which the usual ones complete.
         sharing: Whether the mean or the worst of the runs counts. By default both do.
         seed: Of the drawn rigs.
+        events: The user's sizes of them, or None for no events.
+        aftermaths: What those leave behind. The search has a rig for each.
 
     Returns:
         The protocol.
     """
-    corners, opposites = rigs.corner_rigs(rigs.with_usual(tolerances))
+    usual = rigs.with_usual(tolerances)
+    corners, opposites = rigs.corner_rigs(usual)
     drawn = _drawn(tolerances, seed)
-    softest_and_stiffest = Ensemble(tuple(corners[:2]), constants.RIG_LENGTH)
+    # Events seldom meet the very worst rig, but on the exact one they would leave no margin.
+    halfway, _ = rigs.corner_rigs(rigs.halved(usual))
+    eventful = [
+        rig._replace(aftermath=aftermath)
+        for aftermath, rig in zip(aftermaths, reversed(halfway), strict=False)
+    ]
+    if aftermaths:
+        corners = [rig._replace(aftermath=aftermaths[0]._replace(event="")) for rig in corners]
+    # The screen has the softest and the stiffest rig, and the event that needs most boldness.
+    screened = (*corners[:2], *eventful[-1:])
     return Protocol(
-        screen=softest_and_stiffest,
-        ladder=(Ensemble(tuple(corners), constants.RIG_LENGTH),),
+        screen=Ensemble(screened, constants.RIG_LENGTH, supervised=False),
+        ladder=(Ensemble((*corners, *eventful), constants.RIG_LENGTH, supervised=False),),
         worst_share={"mean": 0.0, None: constants.WORST_SHARE, "worst": 1.0}[sharing],
         unseen=(Ensemble((*opposites, *drawn.choosing)),),
         starting=Ensemble(drawn.starting, constants.RIG_LENGTH),
@@ -146,6 +181,7 @@ def robust(tolerances: Uncertainty, sharing: Sharing | None, seed: int) -> Proto
         corners=(),
         reporting=Ensemble(drawn.reporting),
         evens_out_chaos=True,
+        events=events,
     )
 
 

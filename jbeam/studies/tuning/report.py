@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 from rich.console import RenderableType
 
+from jbeam.execution import field, survival
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.studies.tuning.constants import NOTABLE_DB, USUAL_LAG_DB
+from jbeam.studies.tuning.figures import event_figures
 
 _ON_THE_MODEL = ("before_db", "sustained_db", "validated_db", "worst_corner_db", "limit_db")
 _ON_RIGS = {
@@ -51,6 +53,7 @@ def report(dataset: xr.Dataset, runs: list[Run], scenario: dict[str, Any]) -> Re
         f"{about['long_duration']:g} s run and four plants that are 0.2% off, which the search "
         "never saw. Saturated and status: at the scenario's own duration.",
         *on_rigs,
+        *(_events(dataset, searched) if "not_survived" in dataset else []),
         "\n".join(_advice(searched, len(runs), about)),
     )
 
@@ -95,6 +98,31 @@ def _rigs(about: Any, cells: list[Run], varied: list[str]) -> list[RenderableTyp
         f"Go by these figures, not the exact model's. The rigs have {', '.join(errors)} and "
         f"{100 * noise:g}% of sensor noise, and the search never saw them. Overshoot: the largest "
         "motion after the start, over the largest without control.",
+    ]
+
+
+def _events(dataset: xr.Dataset, runs: list[Run]) -> list[RenderableType]:
+    """Each event's figures, which for several cells are the worst among them."""
+    rows = []
+    for event in field.chosen_sizes({}):
+        attenuation, burst = event_figures(event)
+        if attenuation in dataset:
+            least = format_value(dataset[attenuation].min().item(), "z.1f")
+            rows.append([event, least, format_value(dataset[burst].max().item(), ".1f")])
+    title = "After each event" + (", in the worst case" if len(runs) > 1 else "")
+    lost = dict.fromkeys(
+        event for run in runs if run["not_survived"] for event in run["not_survived"].split(", ")
+    )
+    verdict = f"The controller survives every event: no run {survival.FAILURE}."
+    if lost:
+        verdict = (
+            f"The controller does not survive {', '.join(lost)}: a run {survival.FAILURE}. Guard "
+            "the rig against that, or set a lower supervisor.loudest and tune again."
+        )
+    return [
+        TextTable(["event", "RMS\n(dB)", "burst\n(×)"], rows, title),
+        "These are runs of the exact model with noisy sensors, and they helped to choose the "
+        f"setting. At 0 dB the controller is off. {verdict}",
     ]
 
 

@@ -76,8 +76,8 @@ def search(
         explore(problem, task, meanwhile=lambda: (before(), given_limits()))
 
     at_rest = Settings(task.cells[0].tables.controller.at_rest(), {})
-    tuned = validation.choose(problem, given, at_rest)
-    values = {} if tuned is given else _as_values(tuned)
+    tuned = validation.choose(problem, given, at_rest, may_keep=not task.design.is_due)
+    values = {} if tuned is given else tuned.as_values()
     summary, after = figures.after(cases, task.protocol, tuned)
     moved = {key: values[key] for key in _beyond_controller(task) if key in values}
     limits = _limits(cases, moved) if moved else given_limits()
@@ -109,17 +109,9 @@ def _given(problem: Problem) -> Settings:
     return Settings({}, columns)
 
 
-def _as_values(setting: Settings) -> dict[str, object]:
-    """One setting, as `Scenario.set` takes it. A list of one number becomes that number."""
-    values = dict(setting.changes)
-    for key, (value,) in setting.columns.items():
-        values[key] = value.item() if value.shape == (1,) else value.tolist()
-    return values
-
-
 def _beyond_controller(task: Task) -> list[str]:
     """The free keys that only a user frees, such as the plant's. They may move the limit."""
-    usual = tunable.by_default(task.cells[0].set(task.design.values))
+    usual = [*tunable.by_default(task.cells[0].set(task.design.values)), *task.design.freed]
     return [key for key in task.settings if key not in usual]
 
 

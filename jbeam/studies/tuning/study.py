@@ -10,14 +10,15 @@ import optax
 from jbeam import limits
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.execution import uncertainty
+from jbeam.execution import field, uncertainty
+from jbeam.execution.aftermath import aftermaths
 from jbeam.execution.cluster import ExecutorLike
 from jbeam.execution.devices import use_device
 from jbeam.execution.grid import Axes, Grid
 from jbeam.scenario import tunable
 from jbeam.scenario.control_tables import Redesign
 from jbeam.scenario.loading import ScenarioLike, load
-from jbeam.scenario.scenario import Scenario
+from jbeam.scenario.scenario import Scenario, build
 from jbeam.studies.options import MAX_SEED, Progress, by_key, key_list, silent, whole_number
 from jbeam.studies.tuning import constants, dispatch, protocol
 from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER
@@ -40,6 +41,7 @@ def tune(
     fixed: str | Sequence[str] | None = None,
     bounds: Bounds | None = None,
     tolerances: Mapping[str, float] | None = None,
+    events: field.Sizes | None = None,
     max_overshoot: float | None = None,
     budget: int | None = None,
     optimiser: optax.GradientTransformation | None = DEFAULT_OPTIMISER,
@@ -56,16 +58,19 @@ def tune(
     Args:
         scenario: A scenario, a built-in name or a TOML file.
         vary: The values of each key. Every cell of this grid is tuned.
-        robust: Tune on imperfect, noisy rigs, for settings that hold on hardware. RCAC then gets
-            a matched target model, a virtual sensor, a ramp and perhaps another `order`.
+        robust: Tune on imperfect, noisy rigs, for settings that hold on hardware. The controller
+            gets a supervisor and a DC blocker. RCAC also gets a matched target model, a virtual
+            sensor, a ramp, forgetting, anti-windup and perhaps another `order`.
         shared: "mean" or "worst" finds one setting for all cells.
         free: The keys to tune. By default, those of the controller and the filter but `order`,
             and the fields that your own blocks declare with `jbeam.setting`.
-        fixed: Keys that must stay as they are, such as `controller.order` or `target.kind`.
+        fixed: Keys that must stay as they are, such as `controller.order` or `target.kind`,
+            or whole tables, such as `supervisor`.
         bounds: (low, high) for some keys, which makes them free too.
         tolerances: Half-widths of uncertain keys, as shares: 0.05 is ±5%. A plain tuning
             takes the worst of the nominal case and the corners, or their mean if `shared` is
             "mean". The names "stiffness", "damping", "gain", "tone" and "noise" set the rigs'.
+        events: For a robust tuning, another size of some events by name, or None to drop one.
         max_overshoot: The largest motion after `start`, over the largest without control. By
             default 2 in a robust tuning, and unbounded (`math.inf`) in a plain one.
         budget: The work to spend on each cell and rig, in sustained runs. By default a search
@@ -94,7 +99,11 @@ def tune(
     fixed = key_list("fixed", fixed or [])
     bounds = by_key("bounds", bounds)
     tolerances = by_key("tolerances", tolerances)
+    events = by_key("events", events)
     _check_request(grid, shared, optimiser)
+    field.check_sizes(events)
+    if events and not robust:
+        raise InputError("Only a robust tuning meets events. Add --robust, or drop --event.")
     for key in fixed:
         tunable.check_key(scenario, key)
     uncertainty.check_names(tolerances)
@@ -115,18 +124,25 @@ def tune(
 
     def task(own_cells: list[Scenario]) -> Task:
         own_cells = [uncertainty.nominal(cell, uncertain) for cell in own_cells]
+        middle = own_cells[len(own_cells) // 2]
         design = Redesign({}, {})
         if robust and free is None:
-            middle = own_cells[len(own_cells) // 2]
             design = redesign(middle, held, bounds, fades_in=bound is not None)
         served = grid.axes if shared else ()
+        kept = {*held, *design.kept}
         settings, *others = (
-            free_settings(cell.set(design.values), free, bounds, held, served) for cell in own_cells
+            free_settings(cell.set(design.values), free, bounds, kept, served, design.freed)
+            for cell in own_cells
         )
         if any(other != settings for other in others):
             raise InputError("The cells have different settings, so they cannot share them.")
         own_cells = pinned(own_cells, settings, always=bool(robust) or not shared)
-        ensembles = (protocol.robust if robust else protocol.plain)(tolerances, shared, seed)
+        if robust:
+            # A user's loss has no scale on which an event could be weighed.
+            lasting = aftermaths(middle, build(middle), events) if loss is None else []
+            ensembles = protocol.robust(tolerances, shared, seed, events, lasting)
+        else:
+            ensembles = protocol.plain(tolerances, shared, seed)
         return Task(own_cells, design, settings, ensembles, objective, optimiser, budget, seed)
 
     outcomes: dict[int, Outcome] = {}

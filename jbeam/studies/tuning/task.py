@@ -92,7 +92,7 @@ def redesign(
     Args:
         scenario: The middle one of the cells.
         held: The keys that must stay as they are.
-        bounded: The keys whose range the user has given. The design offers no sizes for them.
+        bounded: The keys whose range the user has given. The design leaves them to the search.
         fades_in: Whether the start must be gentle.
 
     Returns:
@@ -103,8 +103,11 @@ def redesign(
     until_judged = int(steps - late_steps) * loop.sample_time - float(loop.controller.start)
     # The controller needs most of that time to settle at its full strength.
     fade_within = until_judged / 4 if fades_in else None
-    values, sizes = tunable.redesign(scenario, held, fade_within)
-    return Redesign(values, {key: each for key, each in sizes.items() if key not in bounded})
+    design = tunable.redesign(scenario, held, fade_within)
+    return design._replace(
+        sizes={key: each for key, each in design.sizes.items() if key not in bounded},
+        kept=tuple(key for key in design.kept if key not in bounded),
+    )
 
 
 def pinned(cells: list[Scenario], settings: Mapping[str, Setting], always: bool) -> list[Scenario]:

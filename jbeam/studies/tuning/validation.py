@@ -5,28 +5,49 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jbeam.execution import survival
 from jbeam.loop.metrics import Summary
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.candidates import Candidates, Trials
 from jbeam.studies.tuning.cases import Settings
+from jbeam.studies.tuning.objective import LOST_EVENT, finite
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.protocol import Ensemble
 
 
+class Merit(NamedTuple):
+    """How one setting holds up. Less is better.
+
+    Attributes:
+        loss: What to expect while nothing happens. It is infinite if a run is not safe enough.
+        in_events: What the attenuation after the search's events adds to that.
+        risk: The price of the events that it barely survives, or does not.
+    """
+
+    loss: float
+    in_events: float = 0.0
+    risk: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.loss + self.in_events + self.risk
+
+
 class Winner(NamedTuple):
-    """The finalist that holds up best, if there is one, and its `merit`."""
+    """The finalist that holds up best, if there is one, and its merit."""
 
     candidate: Candidates | None
-    merit: float
+    merit: Merit
 
 
-def choose(problem: Problem, given: Settings, at_rest: Settings) -> Settings:
+def choose(problem: Problem, given: Settings, at_rest: Settings, may_keep: bool = True) -> Settings:
     """Decide what a tuning returns.
 
     Args:
         problem: After its search, which may have been stopped at any point.
         given: The scenario's own settings.
         at_rest: A controller that does nothing.
+        may_keep: Whether `given` can be the result of a search.
 
     Returns:
         The winner of the search, or `given` itself if that is as good. Where the result must be
@@ -43,23 +64,24 @@ def choose(problem: Problem, given: Settings, at_rest: Settings) -> Settings:
             if (best := problem.tried(ensemble).best(constants.STARTS).candidates).size:
                 problem.attempt(best, protocol.searched, "promote")
 
-    given_loss = _loss(problem, given, protocol.searched)
+    given_loss = _loss(problem, given, protocol.searched) if may_keep else np.inf
     must_be_safe = protocol.starting is not None
     # With the usual loss, doing nothing scores zero. A user's loss has no such known score.
     helps = -constants.GAIN_DB if must_be_safe and problem.objective.loss is None else np.inf
-    candidate, least = winner(problem, bar=helps if must_be_safe else given_loss)
+    candidate, best = winner(problem, bar=np.inf if must_be_safe else given_loss)
 
-    if given_loss < least + constants.WORTH_A_TEST_DB:
-        as_good = np.nextafter(least, np.inf)
-        if merit(problem, given, given_loss, as_good) < min(as_good, helps):
+    if given_loss < best.total + constants.WORTH_A_TEST_DB:
+        as_good = np.nextafter(best.total, np.inf)
+        own = merit(problem, given, given_loss, as_good)
+        if own.total < as_good and own.loss < helps:
             return given
-    if must_be_safe and not least < helps:
+    if must_be_safe and not best.loss < helps:
         return at_rest
     return given if candidate is None else problem.space.settings(candidate)
 
 
-def merit(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:
-    """Find the loss to expect of one setting, on other rigs and later on.
+def merit(problem: Problem, settings: Settings, found: float, to_beat: float) -> Merit:
+    """Find the loss to expect of one setting, on other rigs, later on and in a working day.
 
     Args:
         problem: Its budget does not count these runs.
@@ -68,13 +90,50 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
         to_beat: Once the merit is known to be no lower, the remaining runs are spared.
 
     Returns:
-        The merit, of which less is better. It is infinite if a run that must be safe is not.
+        The merit.
     """
+    searched = problem.protocol.searched
+    found_steady = (
+        found if searched.steady == searched else _loss(problem, settings, searched.steady)
+    )
+    found_in_events = found - found_steady
+    steady = _steady_loss(problem, settings, found_steady, to_beat - found_in_events)
+    if steady + found_in_events >= to_beat or problem.protocol.events is None:
+        return Merit(steady, found_in_events)
+    return Merit(steady, *_in_a_working_day(problem, settings))
+
+
+def _in_a_working_day(problem: Problem, setting: Settings) -> tuple[float, float]:
+    """A merit's `in_events` and `risk`, from the real events in the place of the search's rigs."""
+    protocol = problem.protocol
+    # Without a supervisor some events are always lost, and it means little by how much.
+    has_risk = problem.objective.loss is None and problem.awaits_supervisor(protocol.searched)
+    searched = [rig.event for rig in protocol.searched.rigs]
+    if not has_risk and not any(searched):
+        return 0.0, 0.0
+    assert protocol.events is not None
+    days = [fates for fates in problem.cases.fates(setting, protocol.events) if fates is not None]
+    loss = risk = 0.0
+    # A rig differs from its model, so a burst must leave the same margin as a search's overshoot.
+    free_burst = 1 + (1 - 2 * constants.OVERSHOOT_MARGIN) * (survival.WORST_BURST - 1)
+    for fates in days:
+        helps = fates.attenuation_db > constants.GAIN_DB
+        losses = np.where(helps, -fates.attenuation_db, LOST_EVENT)
+        loss += constants.TIE_PRICE * losses[np.isin(fates.events, searched)].sum() / len(days)
+        harm_db = np.maximum(20 * np.log10(fates.burst / free_burst), 0)
+        harm_db += np.maximum(-fates.attenuation_db - constants.GAIN_DB, 0)
+        risk += constants.OVERSHOOT_PRICE * finite(harm_db).sum() / len(days)
+    return loss, risk if has_risk else 0.0
+
+
+def _steady_loss(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:
+    """As `merit`, for the rigs to which nothing happens."""
     protocol = problem.protocol
 
     def loss_on(ensemble: Ensemble) -> float:
         summaries = problem.cases.summaries(settings, ensemble)
-        if protocol.starting is not None and not _is_safe(problem, summaries):
+        must_be_safe = protocol.starting is not None and not problem.awaits_supervisor(ensemble)
+        if must_be_safe and not _is_safe(problem, summaries):
             return np.inf
         return problem.combine(problem.objective.of_runs(summaries), ensemble).item()
 
@@ -103,7 +162,7 @@ def _blemishes(problem: Problem, setting: Settings, found: float) -> float:
     """What it costs a setting to set in late, and to be fragile."""
     protocol = problem.protocol
     # The sustained figure begins late, and would not mind a controller that only then sets in.
-    lag = _loss(problem, setting, protocol.searched._replace(length=None)) - found
+    lag = _loss(problem, setting, protocol.searched.steady._replace(length=None)) - found
     total = constants.TIE_PRICE * max(lag - constants.USUAL_LAG_DB, 0)
     if protocol.tie_break is not None:
         runs = problem.cases.summaries(setting, protocol.tie_break)
@@ -124,15 +183,19 @@ def winner(problem: Problem, bar: float) -> Winner:
         The best of them.
     """
     remaining = problem.tried(problem.protocol.searched)
-    best = Winner(None, np.inf)
+    best = Winner(None, Merit(np.inf))
     distance = constants.MUTATION / 4
     worth_a_test = bar
     while (remaining.loss < worth_a_test).any():
         finalist, (found,) = remaining.best(1)
-        earned = merit(problem, problem.space.settings(finalist), found, best.merit)
-        leads = earned < best.merit
+        own = merit(problem, problem.space.settings(finalist), found, best.merit.total)
+        chosen = finalist
+        if own.risk > 0 and own.total - own.risk < best.merit.total:
+            chosen, own = _restrained(problem, finalist, own)
+        earned = own.total
+        leads = earned < best.merit.total
         if leads:
-            best = Winner(finalist, earned)
+            best = Winner(chosen, own)
             worth_a_test = min(bar, earned - constants.WORTH_A_TEST_DB)
         # A setting shares its faults with its neighbours, so each finalist keeps further away.
         # The distance grows more slowly while safety is at stake, so that more of them are tried.
@@ -146,6 +209,24 @@ def winner(problem: Problem, bar: float) -> Winner:
             retreats = problem.attempt(gentler, problem.protocol.searched, "retreat")
             remaining = Trials.join([remaining, retreats])
     return best
+
+
+def _restrained(problem: Problem, finalist: Candidates, own: Merit) -> tuple[Candidates, Merit]:
+    """Leave a finalist less force, step by step, for as long as its bursts make that worth it."""
+    way = np.array([axis.setting.restraining for axis in problem.space.axes])
+    step = constants.NICHE / 2
+    while own.risk > constants.WORTH_A_TEST_DB and way.any() and step < 1:
+        weaker = finalist.moved(finalist.position + step * way)
+        _, (found,) = problem.attempt(weaker, problem.protocol.searched, "retreat")
+        theirs = merit(problem, problem.space.settings(weaker), found, own.total)
+        if theirs.total < own.total - constants.GAIN_DB:
+            finalist, own = weaker, theirs
+        elif theirs.total < own.total + constants.GAIN_DB:
+            # The command has not yet come near the lower limit.
+            step *= 2
+        else:
+            break
+    return finalist, own
 
 
 def _loss(problem: Problem, setting: Settings, ensemble: Ensemble) -> float:

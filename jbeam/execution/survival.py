@@ -1,0 +1,114 @@
+"""Runs the events of a working day, and judges whether the controller survives each."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jbeam.blocks.stages.base import Fault, Phase
+from jbeam.execution import batch, devices
+from jbeam.execution.field import Day
+from jbeam.execution.gathering import RunJobs, run_jobs
+from jbeam.loop.loop import sampled_plant, segments_of, with_length_as_value
+from jbeam.loop.metrics import open_loop
+from jbeam.loop.rollouts import Response, respond
+from jbeam.scenario.scenario import build
+
+LOUDER_DB = 0.5
+"""A controller survives an event if it ends no more than so many decibels louder than none."""
+
+WORST_BURST = 3.0
+"""It must also burst to no more than so many times the motion without control."""
+
+FAILURE = (
+    f"ends more than {LOUDER_DB:g} dB louder than without control, or bursts above {WORST_BURST:g}"
+)
+"""What a run does if the controller does not survive, in the words of a report."""
+
+
+class Fates(NamedTuple):
+    """What became of the controller in each event.
+
+    Attributes:
+        events: Their names.
+        attenuation_db: Of the RMS at the end of each run. It is NaN if the run overflowed.
+        free: The RMS of the motion without control, in a window that moves through the run.
+        controlled: The same with control.
+        time: The middle of each window, in seconds.
+        window: Its length, in seconds.
+        phases: Where any supervisor stands at the end, or "" without one.
+        reasons: Why it holds the controller off, or "".
+    """
+
+    events: list[str]
+    attenuation_db: Float[np.ndarray, " events"]
+    free: Float[np.ndarray, "events time"]
+    controlled: Float[np.ndarray, "events time"]
+    time: Float[np.ndarray, " time"]
+    window: float
+    phases: list[str]
+    reasons: list[str]
+
+    @property
+    def burst(self) -> Float[np.ndarray, " events"]:
+        """The loudest window with control, over the loudest without."""
+        return self.controlled.max(axis=1) / self.free.max(axis=1)
+
+    @property
+    def survives(self) -> Bool[np.ndarray, " events"]:
+        """Whether each run keeps within `LOUDER_DB` and `WORST_BURST`."""
+        return (self.attenuation_db >= -LOUDER_DB) & (self.burst <= WORST_BURST)
+
+
+def live_through(day: Day, run: RunJobs = run_jobs) -> Fates:
+    """Run each event of a day, with control and without.
+
+    Args:
+        day: With one event or more.
+        run: Takes the jobs to the devices.
+
+    Returns:
+        The figures of the runs.
+    """
+    loops = [with_length_as_value(build(scenario)) for scenario in day.runs.values()]
+    jobs, free = [], []
+    for loop in loops:
+        baseline = open_loop(loop, sampled_plant(loop))._replace(origin=None)
+        shared = batch.Shared(loop, baseline)
+        jobs.append(devices.Job(_respond, shared, batch.unchanged_run(loop), batch.run_bytes(loop)))
+        free.append(baseline.open_loop)
+    controlled = [devices.take_rows(rows, 0) for rows in run(jobs)]
+    free = jax.device_get(free)
+
+    segments, sample_time = segments_of(loops[0]), loops[0].sample_time
+    size, used = int(segments.size), int(segments.used)
+    first_judged = (int(segments.steps) - round(day.times.judged / sample_time)) // size
+    width = max(round(day.times.burst_window / (size * sample_time)), 1)
+
+    def final_power(runs: list[Response]) -> np.ndarray:
+        return np.array([each.late.mean_square[first_judged:used].sum() for each in runs])
+
+    def rolling_rms(runs: list[Response]) -> np.ndarray:
+        powers = np.array([each.segments.mean_square[:used] for each in runs])
+        return np.sqrt(np.lib.stride_tricks.sliding_window_view(powers, width, axis=1).mean(axis=2))
+
+    verdicts = [each.verdict for each in controlled]
+    # A run that overflowed has no figure.
+    with np.errstate(all="ignore"):
+        decibels = 10 * np.log10(final_power(free) / final_power(controlled))
+        return Fates(
+            events=list(day.runs),
+            attenuation_db=np.where(np.isfinite(decibels), decibels, np.nan).astype(float),
+            free=rolling_rms(free),
+            controlled=rolling_rms(controlled),
+            time=(np.arange(used - width + 1) + width / 2) * size * sample_time,
+            window=width * size * sample_time,
+            phases=[str(Phase(int(each.phase))) if each else "" for each in verdicts],
+            reasons=[str(Fault(int(each.reason))) if each else "" for each in verdicts],
+        )
+
+
+def _respond(shared: batch.Shared, values: batch.Columns) -> Response:
+    assert shared.baseline is not None
+    return respond(shared.loop.set(values), shared.baseline.plant)
