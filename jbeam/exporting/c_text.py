@@ -27,13 +27,14 @@ _HEADERS = """alloca assert complex ctype endian errno features fenv float intty
     tgmath time wchar wctype"""
 
 
-def check_options(name: object, precision: object, clock: object) -> None:
+def check_options(name: object, precision: object, clock: object, fmu: bool = False) -> None:
     """Refuse options that no C could be written for.
 
     Args:
         name: The start of every file name and public identifier.
         precision: What the C is to compute in.
         clock: The processor's, in MHz.
+        fmu: Whether the C is to be compiled beside FMI's headers.
     """
     if not isinstance(clock, numbers.Real) or not 0 < float(clock) < _FASTEST_CLOCK:
         raise InputError(f"clock must be in MHz, such as {CLOCK:g}, but got {clock!r}.")
@@ -47,6 +48,8 @@ def check_options(name: object, precision: object, clock: object) -> None:
         fault = "starts with _, which C keeps for its own identifiers. Start it with a letter"
     elif name.lower() in _HEADERS.split():
         fault = f"would hide the C library's {name.lower()}.h. Choose another"
+    elif fmu and name.lower().startswith("fmi2"):
+        fault = "starts with fmi2, which FMI keeps for its headers and identifiers. Choose another"
     elif len(name) > _LONGEST_NAME:
         fault = f"is longer than {_LONGEST_NAME} characters. Shorten it"
     else:

@@ -82,10 +82,20 @@ def render(
         "switching": vectors.switching,
         "vectors": _self_test_tables(controller, vectors),
     }
-    return {
-        file: _environment().get_template(template).render(context)
-        for file, template in templates.items()
-    }
+    return {file: fill(template, context) for file, template in templates.items()}
+
+
+def fill(template: str, context: Mapping[str, object]) -> str:
+    """Fill one of the exporter's own templates.
+
+    Args:
+        template: The name of a file in `templates/`.
+        context: The values of its names.
+
+    Returns:
+        The text.
+    """
+    return _environment().get_template(template).render(context)
 
 
 @functools.cache

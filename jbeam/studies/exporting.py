@@ -1,4 +1,4 @@
-"""A scenario's controller as C for a rig, and frozen as matrices."""
+"""A scenario's controller as C for a rig, as an FMU, and frozen as matrices."""
 
 import dataclasses
 import math
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 from jbeam import writing
@@ -17,6 +18,7 @@ from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning, import_extra
 from jbeam.exporting import c_text, listings, sources
+from jbeam.exporting.fmu.archive import Archive, pack
 from jbeam.exporting.frozen import frozen_dataset, frozen_figures, mat_file
 from jbeam.exporting.vectors import self_test_vectors
 from jbeam.loop.chain import DigitalChain
@@ -48,7 +50,7 @@ _MARGINS = ("gain rise\n(dB)", "gain fall\n(dB)", "phase\n(deg)", "delay\n(s)", 
 
 
 class Export(Result):
-    """A controller's C files and their cost, its simulated run, and perhaps its frozen form."""
+    """A controller's C files and their cost, its simulated run, and any FMU or frozen form."""
 
     study = "export"
 
@@ -108,7 +110,21 @@ class Export(Result):
             + (", which is faster than that" if needed > run["highest_rate"] else "")
             + f". The stack and the highest rate are estimates, for a processor with {precision} "
             "in hardware." + (" A Cortex-M4F has only float32." if precision == "float64" else ""),
+            *([self._about_fmu()] if "fmu" in self._dataset else ()),
             *(self._frozen_parts() if "A" in self._dataset else ()),
+        )
+
+    @property
+    def _fmu_file(self) -> str:
+        return f"{self._dataset.attrs['name']}.fmu"
+
+    def _about_fmu(self) -> str:
+        platform = self._dataset["fmu"].attrs["platform"]
+        binary = f"a binary for {platform}" if platform else "no binary"
+        return (
+            f"{self._fmu_file} holds the sources and {binary}. Set its communication step to "
+            f"{self._dataset.attrs['sample_time']} s. An importer such as Simulink passes the "
+            "command on one step later, so tune for that with actuator.delay one higher."
         )
 
     def _simulated(self) -> "RenderableType":
@@ -141,12 +157,32 @@ class Export(Result):
     def _json_fields(self) -> dict[str, Any]:
         fields = {key: self._dataset.attrs[key] for key in ("name", "precision")}
         frozen = frozen_figures(self._dataset) if "A" in self._dataset else None
-        return fields | {"files": list(self.files), "frozen": frozen}
+        fmu = None
+        if "fmu" in self._dataset:
+            platform = self._dataset["fmu"].attrs["platform"]
+            fmu = {"file": self._fmu_file, "platform": platform or None}
+        return fields | {"files": list(self.files), "frozen": frozen, "fmu": fmu}
 
     def _text_files(self, folder: Path) -> dict[str, str | bytes]:
-        if "A" not in self._dataset:
-            return {**self.files}
-        return {**self.files, f"{self._dataset.attrs['name']}_frozen.mat": mat_file(self._dataset)}
+        files: dict[str, str | bytes] = {**self.files}
+        if "A" in self._dataset:
+            files[f"{self._dataset.attrs['name']}_frozen.mat"] = mat_file(self._dataset)
+        if "fmu" in self._dataset:
+            files[self._fmu_file] = self._dataset["fmu"].values.tobytes()
+        return files
+
+    def write_claimed(self, folder: Path, overwrite: bool) -> list[Path]:
+        written = super().write_claimed(folder, overwrite)
+        # An earlier unit is not removed once it has been changed, as it is by adding a binary.
+        unit = folder / self._fmu_file
+        if unit not in written and unit.exists():
+            warnings.warn(
+                f"{unit} is not from this export, so it may hold another controller. Delete it, "
+                "or replace it with --fmu --overwrite.",
+                JbeamWarning,
+                stacklevel=3,
+            )
+        return written
 
 
 @float64()
@@ -157,6 +193,7 @@ def export(
     name: str = "controller",
     precision: str = "float64",
     frozen: bool = False,
+    fmu: bool = False,
     clock: float = c_text.CLOCK,
     overwrite: bool = False,
 ) -> Export:
@@ -169,6 +206,8 @@ def export(
         precision: What the C computes in: "float64" or "float32".
         frozen: Whether to add the controller as it stands at the end of the run, as A, B, C and D
             with their stability margins.
+        fmu: Whether to add the C as an FMI 2.0 unit for co-simulation. It holds the sources, and a
+            binary for this platform if a C compiler is found.
         clock: The processor's clock in MHz, for the estimate of the highest sample rate.
         overwrite: Whether to replace a result that `out` holds.
 
@@ -180,14 +219,14 @@ def export(
         >>> list(jbeam.export("displacement", name="tip").files)
         ['tip.h', 'tip.c', 'tip_selftest.c', 'tip_example.c']
     """
-    c_text.check_options(name, precision, clock)
+    c_text.check_options(name, precision, clock, fmu)
     scenario = load(scenario)
     if out is not None:
         writing.check_folder(Path(out).expanduser(), overwrite)
     scenario = designed(scenario)
     loop = build(scenario)
     try:
-        dataset = _c_dataset(scenario, loop, name, precision, clock)
+        dataset = _c_dataset(scenario, loop, name, precision, clock, fmu)
         if frozen:
             dataset = xr.merge([dataset, frozen_dataset(loop)], combine_attrs="no_conflicts")
     except InputError as error:
@@ -220,7 +259,7 @@ def shipped_chain(loop: Loop, plant: AbstractSampledPlant, coarse_rounding: bool
 
 
 def _c_dataset(
-    scenario: Scenario, loop: Loop, name: str, precision: str, clock: float
+    scenario: Scenario, loop: Loop, name: str, precision: str, clock: float, fmu: bool
 ) -> xr.Dataset:
     plant = sampled_plant(loop)
     judged = judge_at_length(loop, plant)
@@ -258,8 +297,16 @@ def _c_dataset(
             {"units": loop.units.input, "cut_short": int(vectors.cut_short)},
         ),
     }
+    if fmu:
+        variables["fmu"] = _stored(pack(controller, files, loop.sample_time, scenario.source))
     about = {"name": name, "precision": precision, "sample_time": loop.sample_time}
     return xr.Dataset(variables, {"file": list(files)}, about)
+
+
+def _stored(unit: Archive) -> xr.Variable:
+    """The dataset holds the unit's bytes, so that saving it again needs no compiler."""
+    about = {"platform": unit.platform, "why_no_binary": unit.why_no_binary}
+    return xr.Variable("fmu_byte", np.frombuffer(unit.content, np.uint8), about)
 
 
 def _doubts(data: xr.Dataset, loop: Loop) -> list[str]:
@@ -267,7 +314,12 @@ def _doubts(data: xr.Dataset, loop: Loop) -> list[str]:
     status, commands = data["status"].item(), data["self_test_command"]
     margins = frozen_figures(data).get("margins") if "A" in data else None
     phase_margin = min(margins["phase_deg"]) if margins else math.inf
+    unit = f"{data.attrs['name']}.fmu"
+    why_no_binary = data["fmu"].attrs["why_no_binary"] if "fmu" in data else ""
     doubts = {
+        f"{unit} holds the sources but no binary, because {why_no_binary}. To add one, install gcc "
+        "or clang, or name a compiler in the environment variable CC, and export again. Or, with "
+        f"FMPy on the computer that is to run it: fmpy compile {unit}": why_no_binary,
         "Nothing limits the command. Set actuator.limit before this drives a rig.": (
             loop.actuator.limit is None
         ),

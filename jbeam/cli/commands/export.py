@@ -26,6 +26,12 @@ FrozenOption = Annotated[
         help="Also write the adapted controller as A, B, C and D in a MAT file, with its margins.",
     ),
 ]
+FmuOption = Annotated[
+    bool,
+    typer.Option(
+        "--fmu", help="Also write the C as an FMI 2.0 unit, for Simulink and real-time targets."
+    ),
+]
 ClockOption = Annotated[
     float,
     typer.Option(
@@ -40,6 +46,7 @@ def export(
     name: NameOption = "controller",
     precision: PrecisionOption = "float64",
     frozen: FrozenOption = False,
+    fmu: FmuOption = False,
     clock: ClockOption = CLOCK,
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
@@ -54,14 +61,14 @@ def export(
     Example:
       jbeam export displacement --precision float32 --out firmware
     """
-    check_options(name, precision, clock)
+    check_options(name, precision, clock, fmu)
     loaded = common.load_scenario(scenario, settings)
     output = common.Output(out, overwrite, as_json, default="export", always_saves=True)
     with common.progress_bar("Exporting"):
         from jbeam.studies import exporting
 
         result = exporting.export(
-            loaded, name=name, precision=precision, frozen=frozen, clock=clock
+            loaded, name=name, precision=precision, frozen=frozen, fmu=fmu, clock=clock
         )
     folder = output.deliver(result)
     # The ./ keeps a folder whose name starts with - from being read as an option.
