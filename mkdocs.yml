@@ -29,6 +29,7 @@ nav:
       - Tuning: tuning.md
       - A working day: field.md
       - Export: export.md
+      - Simulink and real-time targets: fmu.md
       - Sharp edges: sharp-edges.md
   - Study:
       - Sensitivity: sensitivity.md

@@ -124,7 +124,7 @@ class Export(Result):
         return (
             f"{self._fmu_file} holds the sources and {binary}. Set its communication step to "
             f"{self._dataset.attrs['sample_time']} s. An importer such as Simulink passes the "
-            "command on one step later, so tune for that with actuator.delay one higher."
+            "command on one step late, so the scenario's actuator.delay must count that sample."
         )
 
     def _simulated(self) -> "RenderableType":
