@@ -173,7 +173,7 @@ class Export(Result):
 
     def write_claimed(self, folder: Path, overwrite: bool) -> list[Path]:
         written = super().write_claimed(folder, overwrite)
-        # An earlier unit is not removed once it has been changed, as it is by adding a binary.
+        # An earlier unit stays if the user has changed it, for example by adding a binary.
         unit = folder / self._fmu_file
         if unit not in written and unit.exists():
             warnings.warn(

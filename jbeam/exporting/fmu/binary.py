@@ -60,7 +60,7 @@ def build_binary(name: str, sources: Mapping[str, str]) -> Binary:
     except subprocess.TimeoutExpired:
         raise NoBinary(f"{compiler[0]} did not finish within {_TIME_LIMIT} s") from None
     except OSError as error:
-        raise NoBinary(f"{compiler[0]} could not be run ({error.strerror})") from None
+        raise NoBinary(f"the build with {compiler[0]} failed ({error.strerror})") from None
 
 
 def _find_compiler() -> list[str]:
