@@ -23,16 +23,13 @@ class Aftermath(NamedTuple):
         event: Its name, or "" if nothing has happened.
         size: As `field` takes it.
         most_delay: The samples that any event of the search adds to the actuator's delay.
+        shows_late: Whether it needs a long run.
     """
 
     event: str
     size: float
     most_delay: int
-
-    @property
-    def shows_late(self) -> bool:
-        """Whether it needs a long run. A phase that is off tells once the start is forgotten."""
-        return self.event == "latency"
+    shows_late: bool = False
 
     def apply(self, scenario: Scenario, loop: Loop, amplitude: float) -> Loop:
         """Change a rig.
@@ -76,14 +73,18 @@ def aftermaths(scenario: Scenario, loop: Loop, sizes: field.Sizes) -> list[After
         sizes: Checked by `field.check_sizes`.
 
     Returns:
-        One for each such event, with the hardest last. There are none if the scenario has its
-        own course of events.
+        One for each such event, with the two that tell designs apart best at the end. There are
+        none if the scenario has its own course of events.
     """
     if not loop.stationary or loop.disturbance.character == "hit":
         return []
-    lasting = ["converters", "latency"]
-    if field.has_steady_tones(scenario):
-        lasting += ["speed", "harmonic"]
+    of_tones = ["speed", "harmonic"] if field.has_steady_tones(scenario) else []
+    lasting = ["converters", *of_tones, "latency"]
     chosen = field.chosen_sizes(sizes)
     most_delay = math.ceil(chosen.get("latency", 0))
-    return [Aftermath(name, chosen[name], most_delay) for name in lasting if name in chosen]
+    # A phase that is off may tell only once the controller has forgotten its start.
+    return [
+        Aftermath(name, chosen[name], most_delay, shows_late=name == "latency")
+        for name in lasting
+        if name in chosen
+    ]

@@ -1,6 +1,6 @@
 """Runs the events of a working day, and judges whether the controller survives each."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 
 from jbeam.blocks.stages.base import Fault, Phase
 from jbeam.execution import batch, devices
-from jbeam.execution.field import Day
+from jbeam.execution.field import Day, Timeline
 from jbeam.execution.gathering import RunJobs, run_jobs
 from jbeam.loop.loop import sampled_plant, segments_of, with_length_as_value
-from jbeam.loop.metrics import open_loop
+from jbeam.loop.metrics import Baseline, open_loop
 from jbeam.loop.rollouts import Response, respond
 from jbeam.scenario.scenario import build
 
@@ -56,32 +56,57 @@ class Fates(NamedTuple):
         return self.controlled.max(axis=1) / self.free.max(axis=1)
 
     @property
+    def is_supervised(self) -> bool:
+        """Whether the controller has a supervisor."""
+        return any(self.phases)
+
+    @property
     def survives(self) -> Bool[np.ndarray, " events"]:
         """Whether each run keeps within `LOUDER_DB` and `WORST_BURST`."""
         return (self.attenuation_db >= -LOUDER_DB) & (self.burst <= WORST_BURST)
 
 
-def live_through(day: Day, run: RunJobs = run_jobs) -> Fates:
-    """Run each event of a day, with control and without.
+class ReadyDay(NamedTuple):
+    """A day whose runs without control are done, so that many settings can share them.
+
+    Attributes:
+        runs: The loop of each event by its name, with its baseline.
+        times: Of every run.
+    """
+
+    runs: dict[str, batch.Shared]
+    times: Timeline
+
+
+def made_ready(day: Day) -> ReadyDay:
+    """Build the loop of each event, and run it without control."""
+    runs = {}
+    for event, scenario in day.runs.items():
+        loop = with_length_as_value(build(scenario))
+        baseline = open_loop(loop, sampled_plant(loop))._replace(origin=None)
+        runs[event] = batch.Shared(loop, baseline)
+    return ReadyDay(runs, day.times)
+
+
+def live_through(day: ReadyDay, setting: batch.Columns, run: RunJobs = run_jobs) -> Fates:
+    """Run each event of a day with control.
 
     Args:
         day: With one event or more.
+        setting: One row of values to lay over the controller's. There may be no columns.
         run: Takes the jobs to the devices.
 
     Returns:
         The figures of the runs.
     """
-    loops = [with_length_as_value(build(scenario)) for scenario in day.runs.values()]
-    jobs, free = [], []
-    for loop in loops:
-        baseline = open_loop(loop, sampled_plant(loop))._replace(origin=None)
-        shared = batch.Shared(loop, baseline)
-        jobs.append(devices.Job(_respond, shared, batch.unchanged_run(loop), batch.run_bytes(loop)))
-        free.append(baseline.open_loop)
+    runs = list(day.runs.values())
+    loop = runs[0].loop
+    row = setting or batch.unchanged_run(loop)
+    jobs = [devices.Job(_respond, shared, row, batch.run_bytes(loop)) for shared in runs]
     controlled = [devices.take_rows(rows, 0) for rows in run(jobs)]
-    free = jax.device_get(free)
+    free = jax.device_get([cast(Baseline, shared.baseline).open_loop for shared in runs])
 
-    segments, sample_time = segments_of(loops[0]), loops[0].sample_time
+    segments, sample_time = segments_of(loop), loop.sample_time
     size, used = int(segments.size), int(segments.used)
     first_judged = (int(segments.steps) - round(day.times.judged / sample_time)) // size
     width = max(round(day.times.burst_window / (size * sample_time)), 1)
@@ -110,5 +135,4 @@ def live_through(day: Day, run: RunJobs = run_jobs) -> Fates:
 
 
 def _respond(shared: batch.Shared, values: batch.Columns) -> Response:
-    assert shared.baseline is not None
-    return respond(shared.loop.set(values), shared.baseline.plant)
+    return respond(shared.loop.set(values), cast(Baseline, shared.baseline).plant)

@@ -34,7 +34,7 @@ _MEMORY_SAMPLES = 1000
 # A memory of fewer periods of the lowest tone would make θ ripple with it.
 _MEMORY_PERIODS = 16
 # These are the values that the search starts from.
-_LEAKAGE = 0.02
+_LEAKAGE = 0.005
 _VARIABLE_FORGETTING = 0.01
 _ANTI_WINDUP = 1.0
 # One sensor needs about this many lags for each mode and each tone.

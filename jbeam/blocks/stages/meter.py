@@ -11,6 +11,8 @@ from jbeam.blocks.stages.listing import Listing
 
 # The recent power is a running mean over this share of a span.
 _RECENT_SHARE = 1 / 16
+# The impulse moves by one command a sample, so it cannot pass zero without coming this near.
+_BALANCED = 0.6
 
 
 class Span(NamedTuple):
@@ -49,6 +51,8 @@ class MeterState(NamedTuple):
     command: Float[Array, " inputs"]
     same_commands: Int[Array, " inputs"]
     """The same for each command that is not zero."""
+    impulse: Float[Array, " inputs"]
+    """The sum of the recent commands."""
 
 
 class Meter(Part):
@@ -71,6 +75,7 @@ class Meter(Part):
             same_readings=jnp.zeros(setup.outputs, int),
             command=jnp.zeros(setup.inputs),
             same_commands=jnp.zeros(setup.inputs, int),
+            impulse=jnp.zeros(setup.inputs),
         )
 
     def step(self, state: MeterState, signals: Signals, acts: Bool[Array, ""]) -> MeterState:
@@ -108,6 +113,7 @@ class Meter(Part):
             same_readings=self._counted(state.same_readings, reading_is_same),
             command=signals.applied,
             same_commands=self._counted(state.same_commands, command_is_same),
+            impulse=(1 - recent_weight) * state.impulse + signals.applied,
         )
 
     def restart(self, state: MeterState) -> MeterState:
@@ -126,6 +132,11 @@ class Meter(Part):
         """Whether any command has. Only a limit holds it so still."""
         return (state.same_commands >= self.span).any()
 
+    def is_balanced(self, state: MeterState) -> Bool[Array, ""]:
+        """Whether the impulse is at its least. A stop then hardly rings a mode below the tone."""
+        along = (state.impulse * state.command).sum()
+        return jnp.abs(along) <= _BALANCED * (state.command**2).sum()
+
     def _is_at_limit(self, command: Array) -> Bool[Array, ""]:
         return jnp.asarray(False) if self.limit is None else self.limit.is_reached(command).any()
 
@@ -136,6 +147,7 @@ class Meter(Part):
         span = c.size("SPAN", self.span, "samples that a power is measured over")
         c.constant("WEIGHT", 1 / span, "Of a sample in its span")
         c.constant("RECENT_WEIGHT", 1 / span / _RECENT_SHARE, "Of a sample in the recent power")
+        c.constant("BALANCED", _BALANCED, "An impulse of so many commands is as good as none")
         if self.limit is not None:
             self.limit.declare_reach(c)
         c.state("power", "the mean of z squared over the span")
@@ -145,9 +157,10 @@ class Meter(Part):
         c.state("recent_effort", "the same of u squared")
         c.state("reading", "the last measurement", "SENSORS")
         c.state("command", "the last command", "ACTUATORS")
+        c.state("impulse", "the sum of the recent commands", "ACTUATORS")
         c.state("samples", "of the span so far", whole=True)
         c.state("acted", "those in which the controller acted", whole=True)
         c.state("clipped", "those in which a command was at its limit", whole=True)
         c.state("same_readings", "samples without a change", "SENSORS", whole=True)
         c.state("same_commands", "the same, unless it is zero", "ACTUATORS", whole=True)
-        c.cost(multiply_adds=2 * (c.length("SENSORS") + c.length("ACTUATORS")) + 4)
+        c.cost(multiply_adds=2 * c.length("SENSORS") + 5 * c.length("ACTUATORS") + 4)

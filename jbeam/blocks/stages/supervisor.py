@@ -52,6 +52,11 @@ _FLOOR_RISE = _Rule(1.02, "The floor creeps up by this factor a span, so that it
 _FOLLOWING = _Rule(1 / 16, "The usual effort follows the effort by this share a span")
 _NEW_MACHINE = _Rule(100.0, "Failures do not count against a disturbance this much louder")
 
+# A stop may wait for a span over this number, which is half a period if the span has eight.
+_CALM_STOP = 16
+# While harm may be growing, each sample of waiting adds more to a burst than a good time saves.
+_URGENT_STOP = 64
+
 _COUNTS = {
     "EARLIER": _EARLIER,
     "LONGEST_LISTENING": _LONGEST_LISTENING,
@@ -128,6 +133,8 @@ class SupervisorState(NamedTuple):
     hearing: Hearing
     watch: Watch
     case: Case
+    lingering: Int[Array, ""]
+    """The samples for which the command may still go on after an alarm, to stop at a good time."""
 
 
 class Supervisor(AbstractStage[SupervisorState]):
@@ -157,6 +164,7 @@ class Supervisor(AbstractStage[SupervisorState]):
             hearing=Hearing(jnp.zeros(int(_EARLIER.value)), none, zero, jnp.ones(())),
             watch=_fresh_watch(zero, has_risen=jnp.asarray(False)),
             case=Case(none, zero, none, none, zero, none),
+            lingering=none,
         )
 
     def step(self, state: SupervisorState, signals: Signals) -> tuple[SupervisorState, Signals]:
@@ -167,12 +175,19 @@ class Supervisor(AbstractStage[SupervisorState]):
         state = chosen(is_read, self._supervised(state, seen, was_watching & signals.active), state)
 
         is_watching = state.phase == Phase.WATCHING.value
+        was_on = was_watching | (state.lingering > 0)
+        is_urgent = state.case.suspicion == Fault.HARM.value
+        longest = self.span // jnp.where(is_urgent, _URGENT_STOP, _CALM_STOP)
+        lingering = jnp.where(was_watching, longest, state.lingering - 1)
+        goes_on = was_on & ~is_watching & signals.active & ~self._meter.is_balanced(state.meter)
+        state = state._replace(lingering=jnp.where(goes_on, lingering, 0))
+        is_on = is_watching | (state.lingering > 0)
         return state, signals._replace(
-            active=signals.active & is_watching,
+            active=signals.active & is_on,
             adapting=signals.adapting & is_watching,
             # What a frozen controller has learnt must stay, because it could not learn it again.
-            forget=was_watching & ~is_watching & signals.adapting,
-            phase=state.phase,
+            forget=was_on & ~is_on & signals.adapting,
+            phase=jnp.where(is_on, Phase.WATCHING.value, state.phase),
             faults=signals.faults | state.case.reason,
         )
 
@@ -295,6 +310,8 @@ class Supervisor(AbstractStage[SupervisorState]):
     def declare(self, c: Listing) -> None:
         c.size("RETRIES", self.retries, "failures after which the controller is tried again")
         c.size("FIRST_WAIT", -(-self.wait // self.span), "spans before the first of those attempts")
+        c.size("CALM_STOP", self.span // _CALM_STOP, "samples that a stop may wait for its time")
+        c.size("URGENT_STOP", self.span // _URGENT_STOP, "the same while harm may be growing")
         c.constant("LOUDEST", self.loudest**2, "So many expected levels raise an alarm at once")
         for name, count in _COUNTS.items():
             c.size(name, int(count.value), count.about)
@@ -319,6 +336,7 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.state("reason", "the FAULT_ for which the controller is off", whole=True)
         c.state("failures", "alarms that the controller was blamed for", whole=True)
         c.state("wait", "spans until the next attempt", whole=True)
+        c.state("lingering", "samples that the command may still go on for", whole=True)
         c.bypass("The supervisor would listen for longer than the self-test lasts")
         c.cost(multiply_adds=20, divisions=2)
 

@@ -11,7 +11,7 @@ from jbeam.errors import InputError
 from jbeam.execution import field, survival
 from jbeam.execution.uncertainty import pin_frequency
 from jbeam.results.tables import TextTable, format_value, stack
-from jbeam.scenario.scenario import Scenario, build, designed
+from jbeam.scenario.scenario import Scenario, designed
 from jbeam.studies.options import Progress
 from jbeam.studies.sensitivity import outcomes
 
@@ -24,12 +24,14 @@ def analyse(
     day = field.working_day(scenario, events or {})
     if not day.runs:
         raise InputError(f"{scenario.source}: no event is left to run. Drop fewer of them.")
-    progress(0, len(day.runs))
-    fates = survival.live_through(day)
-    progress(len(day.runs), len(day.runs))
+    progress(0, 2)
+    ready = survival.made_ready(day)
+    progress(1, 2)
+    fates = survival.live_through(ready, {})
+    progress(2, 2)
 
-    any_run = next(iter(day.runs.values()))
-    motion = {"units": build(any_run).units.judged, "long_name": "RMS motion"}
+    any_run = next(iter(ready.runs.values()))
+    motion = {"units": any_run.loop.units.judged, "long_name": "RMS motion"}
     variables = {
         "rms_attenuation_db": ("event", fates.attenuation_db, {"units": "dB"}),
         "burst": ("event", fates.burst, {"units": "1"}),

@@ -14,7 +14,7 @@ from jbeam.execution.batch import Columns, Row, Shared
 from jbeam.execution.devices import Job
 from jbeam.execution.gathering import RunJobs, run_jobs
 from jbeam.execution.rigs import Rig
-from jbeam.execution.uncertainty import pin_frequency
+from jbeam.execution.uncertainty import belongs_to_rig, pin_frequency
 from jbeam.linear.scales import measured_amplitude
 from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.length import Length
@@ -151,16 +151,31 @@ class Cases:
         Returns:
             For each case its fates, or None if no event can happen to it.
         """
-        values = setting.as_values()
+        changes, columns = setting
+        loop = self.loops(changes)[0]
+        # A day is made for one rig, so the values of a rig's own keys need a day of their own.
+        of_rig = {key for key in columns if belongs_to_rig(key) or shapes_baseline(loop, key)}
+        changes = Settings(changes, {key: columns[key] for key in sorted(of_rig)}).as_values()
+        own = {key: column for key, column in columns.items() if key not in of_rig}
 
-        def of_case(scenario: Scenario) -> survival.Fates | None:
+        def live() -> list[survival.Fates | None]:
+            days = self.days(changes, sizes)
+            return [day and survival.live_through(day, own, self._run_jobs) for day in days]
+
+        return self._keep(("fates", json.dumps(setting.as_values())), live)
+
+    def days(self, changes: Changes, sizes: field.Sizes) -> list[survival.ReadyDay | None]:
+        """The working day of each case with some changes, or None if no event can happen to it."""
+
+        def of_case(scenario: Scenario) -> survival.ReadyDay | None:
             try:
-                day = field.working_day(pin_frequency(designed(scenario.set(values))), sizes)
+                day = field.working_day(pin_frequency(designed(scenario)), sizes)
             except field.NoDay:
                 return None
-            return survival.live_through(day, self._run_jobs) if day.runs else None
+            return survival.made_ready(day) if day.runs else None
 
-        return self._keep(("fates", json.dumps(values)), lambda: [*map(of_case, self.scenarios)])
+        key = ("days", json.dumps(changes))
+        return self._keep(key, lambda: [of_case(scenario) for scenario, _ in self._built(changes)])
 
     def run(self, requests: Sequence[Request]) -> list[PyTree]:
         """Run some requests together, so that they fill the cores.

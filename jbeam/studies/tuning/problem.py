@@ -186,25 +186,13 @@ class Problem:
 
     def weights(self, losses: Losses, ensemble: Ensemble) -> Losses:
         """The slope of each candidate's loss in that of each of its runs."""
-        counted = self._counted(losses, ensemble)
+        counted = _counted(losses, ensemble)
         return np.where(counted == losses, self._shares(counted, ensemble), 0)
 
     def combine(self, losses: Losses, ensemble: Ensemble) -> Float[np.ndarray, " candidates"]:
         """One loss for each candidate, from those of its runs on an ensemble."""
-        counted = self._counted(losses, ensemble)
+        counted = _counted(losses, ensemble)
         return (self._shares(counted, ensemble) * counted).sum(axis=(1, 2))
-
-    def awaits_supervisor(self, ensemble: Ensemble) -> bool:
-        """Whether an ensemble leaves out a supervisor that would end any harmful run."""
-        loop = self.cases.loops(self.space.opening)[0]
-        return not ensemble.supervised and loop.unsupervised() is not loop
-
-    def _counted(self, losses: Losses, ensemble: Ensemble) -> Losses:
-        """The losses, as far as they matter."""
-        # A rig that cannot be helped must not decide everything for those that can.
-        is_bounded = self.objective.loss is None and self.awaits_supervisor(ensemble)
-        most_when_steady = constants.NOTABLE_DB if is_bounded else np.inf
-        return np.minimum(losses, np.where(_is_eventful(ensemble), LOST_EVENT, most_when_steady))
 
     def _shares(self, losses: Losses, ensemble: Ensemble) -> Losses:
         """The steady runs have a share of one between them, and each event adds its own."""
@@ -229,6 +217,11 @@ class Problem:
     def _check_stop(self) -> None:
         if self.stop.is_set():
             raise Stopped
+
+
+def _counted(losses: Losses, ensemble: Ensemble) -> Losses:
+    """The losses, with a bound on those of events. One that no setting masters must not decide."""
+    return np.where(_is_eventful(ensemble), np.minimum(losses, LOST_EVENT), losses)
 
 
 def _is_eventful(ensemble: Ensemble) -> np.ndarray:

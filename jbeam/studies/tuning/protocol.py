@@ -166,9 +166,10 @@ def robust(
         for aftermath, rig in zip(aftermaths, reversed(halfway), strict=False)
     ]
     if aftermaths:
-        corners = [rig._replace(aftermath=aftermaths[0]._replace(event="")) for rig in corners]
-    # The screen has the softest and the stiffest rig, and the event that needs most boldness.
-    screened = (*corners[:2], *eventful[-1:])
+        uneventful = aftermaths[0]._replace(event="", shows_late=False)
+        corners = [rig._replace(aftermath=uneventful) for rig in corners]
+    # The screen has the softest and the stiffest rig, and short runs of two events.
+    screened = (*corners[:2], *map(_in_a_short_run, eventful[-2:]))
     return Protocol(
         screen=Ensemble(screened, constants.RIG_LENGTH, supervised=False),
         ladder=(Ensemble((*corners, *eventful), constants.RIG_LENGTH, supervised=False),),
@@ -183,6 +184,10 @@ def robust(
         evens_out_chaos=True,
         events=events,
     )
+
+
+def _in_a_short_run(rig: Rig) -> Rig:
+    return rig._replace(aftermath=rig.aftermath and rig.aftermath._replace(shows_late=False))
 
 
 def _nudged(nominal: tuple[Rig, ...], group: int) -> Ensemble:

@@ -116,8 +116,8 @@ def _events(dataset: xr.Dataset, runs: list[Run]) -> list[RenderableType]:
     verdict = f"The controller survives every event: no run {survival.FAILURE}."
     if lost:
         verdict = (
-            f"The controller does not survive {', '.join(lost)}: a run {survival.FAILURE}. Guard "
-            "the rig against that, or set a lower supervisor.loudest and tune again."
+            f"The controller does not survive {', '.join(lost)}: a run {survival.FAILURE}. Keep "
+            "that from happening on the rig. jbeam sensitivity --analysis events draws the runs."
         )
     return [
         TextTable(["event", "RMS\n(dB)", "burst\n(×)"], rows, title),

@@ -98,7 +98,9 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     )
     found_in_events = found - found_steady
     steady = _steady_loss(problem, settings, found_steady, to_beat - found_in_events)
-    if steady + found_in_events >= to_beat or problem.protocol.events is None:
+    # A user's loss has no scale on which an event could be weighed.
+    weighs_events = problem.protocol.events is not None and problem.objective.loss is None
+    if steady + found_in_events >= to_beat or not weighs_events:
         return Merit(steady, found_in_events)
     return Merit(steady, *_in_a_working_day(problem, settings))
 
@@ -106,11 +108,7 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
 def _in_a_working_day(problem: Problem, setting: Settings) -> tuple[float, float]:
     """A merit's `in_events` and `risk`, from the real events in the place of the search's rigs."""
     protocol = problem.protocol
-    # Without a supervisor some events are always lost, and it means little by how much.
-    has_risk = problem.objective.loss is None and problem.awaits_supervisor(protocol.searched)
     searched = [rig.event for rig in protocol.searched.rigs]
-    if not has_risk and not any(searched):
-        return 0.0, 0.0
     assert protocol.events is not None
     days = [fates for fates in problem.cases.fates(setting, protocol.events) if fates is not None]
     loss = risk = 0.0
@@ -120,10 +118,15 @@ def _in_a_working_day(problem: Problem, setting: Settings) -> tuple[float, float
         helps = fates.attenuation_db > constants.GAIN_DB
         losses = np.where(helps, -fates.attenuation_db, LOST_EVENT)
         loss += constants.TIE_PRICE * losses[np.isin(fates.events, searched)].sum() / len(days)
-        harm_db = np.maximum(20 * np.log10(fates.burst / free_burst), 0)
-        harm_db += np.maximum(-fates.attenuation_db - constants.GAIN_DB, 0)
-        risk += constants.OVERSHOOT_PRICE * finite(harm_db).sum() / len(days)
-    return loss, risk if has_risk else 0.0
+        if not fates.is_supervised:
+            # Some events are then always lost, and it means little by how much.
+            continue
+        burst_db = finite(np.maximum(20 * np.log10(fates.burst / free_burst), 0))
+        # A price for each decibel of a loud end would only buy a controller that does less.
+        ends_loud = ~(fates.attenuation_db >= -survival.LOUDER_DB)
+        prices = constants.OVERSHOOT_PRICE * burst_db + constants.TIE_PRICE * LOST_EVENT * ends_loud
+        risk += prices.sum() / len(days)
+    return loss, risk
 
 
 def _steady_loss(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:
@@ -132,8 +135,7 @@ def _steady_loss(problem: Problem, settings: Settings, found: float, to_beat: fl
 
     def loss_on(ensemble: Ensemble) -> float:
         summaries = problem.cases.summaries(settings, ensemble)
-        must_be_safe = protocol.starting is not None and not problem.awaits_supervisor(ensemble)
-        if must_be_safe and not _is_safe(problem, summaries):
+        if protocol.starting is not None and not _is_safe(problem, summaries):
             return np.inf
         return problem.combine(problem.objective.of_runs(summaries), ensemble).item()
 
@@ -189,13 +191,11 @@ def winner(problem: Problem, bar: float) -> Winner:
     while (remaining.loss < worth_a_test).any():
         finalist, (found,) = remaining.best(1)
         own = merit(problem, problem.space.settings(finalist), found, best.merit.total)
-        chosen = finalist
-        if own.risk > 0 and own.total - own.risk < best.merit.total:
-            chosen, own = _restrained(problem, finalist, own)
-        earned = own.total
-        leads = earned < best.merit.total
+        # A risk is mended afterwards, because the losses of the search say nothing about it.
+        earned = own.loss + own.in_events
+        leads = own.total < best.merit.total
         if leads:
-            best = Winner(chosen, own)
+            best = Winner(finalist, own)
             worth_a_test = min(bar, earned - constants.WORTH_A_TEST_DB)
         # A setting shares its faults with its neighbours, so each finalist keeps further away.
         # The distance grows more slowly while safety is at stake, so that more of them are tried.
@@ -208,25 +208,29 @@ def winner(problem: Problem, bar: float) -> Winner:
         if (is_unsafe or disappoints) and (gentler := _gentler(problem, finalist)).size:
             retreats = problem.attempt(gentler, problem.protocol.searched, "retreat")
             remaining = Trials.join([remaining, retreats])
-    return best
+    return _tamed(problem, best) if best.merit.risk else best
 
 
-def _restrained(problem: Problem, finalist: Candidates, own: Merit) -> tuple[Candidates, Merit]:
-    """Leave a finalist less force, step by step, for as long as its bursts make that worth it."""
-    way = np.array([axis.setting.restraining for axis in problem.space.axes])
-    step = constants.NICHE / 2
-    while own.risk > constants.WORTH_A_TEST_DB and way.any() and step < 1:
-        weaker = finalist.moved(finalist.position + step * way)
-        _, (found,) = problem.attempt(weaker, problem.protocol.searched, "retreat")
-        theirs = merit(problem, problem.space.settings(weaker), found, own.total)
-        if theirs.total < own.total - constants.GAIN_DB:
-            finalist, own = weaker, theirs
-        elif theirs.total < own.total + constants.GAIN_DB:
-            # The command has not yet come near the lower limit.
-            step *= 2
-        else:
-            break
-    return finalist, own
+def _tamed(problem: Problem, best: Winner) -> Winner:
+    """Leave the winner less force, and then make it gentler, while its bursts make that pay."""
+    assert best.candidate is not None
+    finalist, own = best.candidate, best.merit
+    restraining = np.array([axis.setting.restraining for axis in problem.space.axes])
+    cautious = np.array([axis.setting.cautious for axis in problem.space.axes])
+    # Less force costs nothing while all goes well, so it can take the longer steps.
+    for way, step in (restraining, constants.NICHE / 2), (cautious, constants.MUTATION):
+        while own.risk > constants.NOTABLE_DB and way.any() and step < 1:
+            moved = finalist.moved(finalist.position + step * way)
+            _, (found,) = problem.attempt(moved, problem.protocol.searched, "retreat")
+            theirs = merit(problem, problem.space.settings(moved), found, own.total)
+            if theirs.total < own.total - constants.GAIN_DB:
+                finalist, own = moved, theirs
+            elif theirs.total < own.total + constants.GAIN_DB:
+                # The command has not yet come near the lower limit.
+                step *= 2
+            else:
+                break
+    return Winner(finalist, own)
 
 
 def _loss(problem: Problem, setting: Settings, ensemble: Ensemble) -> float:
