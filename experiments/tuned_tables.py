@@ -31,7 +31,8 @@ CASES = {
     ANTI_ALIAS: ("acceleration-estimator", {"sensor.anti_alias_cutoff": 150.0}),
 }
 _FIGURES = ["rig_mean_db", "rig_worst_db", "rig_overshoot", "sustained_db", "long_db"]
-_FIGURES += ["validated_db", "limit_db", "gradient_share"]
+_FIGURES += ["validated_db", "limit_db", "gradient_share", "not_survived"]
+_WHOLE = ("seconds", "not_survived")
 _TUNINGS = {"robust": ["--robust"], "plain": [], "unbounded": ["--robust", "--max-overshoot=inf"]}
 
 
@@ -50,7 +51,7 @@ def _tune(case: str, tuning: str) -> pd.DataFrame:
         usage = run_process([*command(case, tuning), f"--out={out}"], Path(folder, "cache"))
         runs = jbeam.open_result(out).runs
     rows = [
-        {key: run["values"][key] for key in GRID} | {key: run[key] for key in _FIGURES}
+        {key: run["values"][key] for key in GRID} | {key: run.get(key) for key in _FIGURES}
         for run in runs
     ]
     return pd.DataFrame(rows).assign(case=case, tuning=tuning, seconds=usage.seconds)
@@ -107,7 +108,7 @@ def _table(cells: pd.DataFrame, corner: str, columns: dict[str, tuple[str, str, 
 
     def entry(case: str, tuning: str, figure: str, combined: str) -> str:
         value = _of(cells, case, tuning)[figure].agg(combined)
-        return "-" if np.isnan(value) else f"{value:.{0 if figure == 'seconds' else 1}f}"
+        return "-" if np.isnan(value) else f"{value:.{0 if figure in _WHOLE else 1}f}"
 
     rows = [[case, *(entry(case, *column) for column in columns.values())] for case in CASES]
     return markdown([corner, *columns], rows)
@@ -123,6 +124,7 @@ def write_pages(cells: pd.DataFrame) -> None:
     robust = {
         "Worst run (dB)": ("robust", "rig_worst_db", "min"),
         "Largest overshoot": ("robust", "rig_overshoot", "max"),
+        "Cells that lose an event": ("robust", "not_survived", "count"),
         "Share of work in gradients": ("robust", "gradient_share", "mean"),
         "Time (s)": ("robust", "seconds", "max"),
         "No bound: mean (dB)": ("unbounded", "rig_mean_db", "mean"),

@@ -239,6 +239,9 @@ _EVENTS = {
     "payload": _Event(_payload, 0.15, least=-10, most=1),
 }
 
+DELICATE = ("latency", "speed", "harmonic", "payload")
+"""These take a loop near the edge of its model, so a small error of the rig can tip them."""
+
 
 class Day(NamedTuple):
     """The runs of the events.

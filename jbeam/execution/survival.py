@@ -1,5 +1,6 @@
 """Runs the events of a working day, and judges whether the controller survives each."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -10,10 +11,10 @@ from jbeam.blocks.stages.base import Fault, Phase
 from jbeam.execution import batch, devices
 from jbeam.execution.field import Day, Timeline
 from jbeam.execution.gathering import RunJobs, run_jobs
-from jbeam.loop.loop import sampled_plant, segments_of, with_length_as_value
+from jbeam.loop.loop import Loop, sampled_plant, segments_of, with_length_as_value
 from jbeam.loop.metrics import Baseline, open_loop
 from jbeam.loop.rollouts import Response, respond
-from jbeam.scenario.scenario import build
+from jbeam.scenario.scenario import Scenario, build
 
 LOUDER_DB = 0.5
 """A controller survives an event if it ends no more than so many decibels louder than none."""
@@ -78,11 +79,11 @@ class ReadyDay(NamedTuple):
     times: Timeline
 
 
-def made_ready(day: Day) -> ReadyDay:
-    """Build the loop of each event, and run it without control."""
+def made_ready(day: Day, on_rig: Callable[[Scenario], Loop] = build) -> ReadyDay:
+    """Build the loop of each event, perhaps on an imperfect rig, and run it without control."""
     runs = {}
     for event, scenario in day.runs.items():
-        loop = with_length_as_value(build(scenario))
+        loop = with_length_as_value(on_rig(scenario))
         baseline = open_loop(loop, sampled_plant(loop))._replace(origin=None)
         runs[event] = batch.Shared(loop, baseline)
     return ReadyDay(runs, day.times)

@@ -204,10 +204,22 @@ def test_a_loop_at_its_limit_is_checked_soon_after_an_overload_and_then_seldom()
     assert 1600 < soon - overload < 2400 and later - soon > 12_800
 
 
+def test_a_calm_stop_waits_until_the_command_has_left_no_impulse():
+    impulses = []
+    for first in range(EVENT, EVENT + 5):
+        shaking = np.sin(2 * np.pi * 0.13 * K)
+        found = day(shaking=shaking, stuck=between(first, 10_000))
+        stop = found.alarms[0]
+        # The running sum of a tone swings about its mean by the amplitude over the frequency.
+        summed = np.cumsum(found.commands[stop - 22 : stop + 1])
+        impulses.append(abs(summed[-1] - summed.mean()) / np.abs(summed - summed.mean()).max())
+    assert max(impulses) < 0.6
+
+
 def test_a_stuck_sensor_stops_the_command_until_it_moves_again():
     found = day(stuck=between(EVENT, 10_000))
     assert found.found == Fault.SENSOR
-    assert not found.commands[EVENT + 101 : 10_000].any()
+    assert not found.commands[EVENT + 101 + 100 // 16 : 10_000].any()
     assert found.final_db > 45 and not found.faults[-1]
 
 

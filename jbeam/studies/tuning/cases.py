@@ -22,7 +22,7 @@ from jbeam.loop.loop import Loop, sampled_plant, sustained_duration, with_length
 from jbeam.loop.metrics import Summary, open_loop
 from jbeam.scenario.scenario import Scenario, build, designed
 from jbeam.studies.tuning.objective import Objective
-from jbeam.studies.tuning.protocol import Ensemble
+from jbeam.studies.tuning.protocol import Ensemble, WorkingDay
 
 T = TypeVar("T")
 
@@ -141,12 +141,12 @@ class Cases:
         (summaries,) = self.run([Request(settings, ensemble)])
         return summaries
 
-    def fates(self, setting: Settings, sizes: field.Sizes) -> list[survival.Fates | None]:
+    def fates(self, setting: Settings, day: WorkingDay) -> list[survival.Fates | None]:
         """Take one setting through a working day.
 
         Args:
             setting: One.
-            sizes: Of the events.
+            day: One of the protocol's.
 
         Returns:
             For each case its fates, or None if no event can happen to it.
@@ -159,23 +159,13 @@ class Cases:
         own = {key: column for key, column in columns.items() if key not in of_rig}
 
         def live() -> list[survival.Fates | None]:
-            days = self.days(changes, sizes)
-            return [day and survival.live_through(day, own, self._run_jobs) for day in days]
+            ready = self._keep(
+                ("days", json.dumps(changes), day),
+                lambda: [self._ready(changes, case, day) for case in range(len(self.scenarios))],
+            )
+            return [each and survival.live_through(each, own, self._run_jobs) for each in ready]
 
-        return self._keep(("fates", json.dumps(setting.as_values())), live)
-
-    def days(self, changes: Changes, sizes: field.Sizes) -> list[survival.ReadyDay | None]:
-        """The working day of each case with some changes, or None if no event can happen to it."""
-
-        def of_case(scenario: Scenario) -> survival.ReadyDay | None:
-            try:
-                day = field.working_day(pin_frequency(designed(scenario)), sizes)
-            except field.NoDay:
-                return None
-            return survival.made_ready(day) if day.runs else None
-
-        key = ("days", json.dumps(changes))
-        return self._keep(key, lambda: [of_case(scenario) for scenario, _ in self._built(changes)])
+        return self._keep(("fates", json.dumps(setting.as_values()), day), live)
 
     def run(self, requests: Sequence[Request]) -> list[PyTree]:
         """Run some requests together, so that they fill the cores.
@@ -229,6 +219,21 @@ class Cases:
         baseline = self._keep(("baseline", key, length), lambda: open_loop(loop, plant))
         # It cannot be stale, and a program that does not check that compiles sooner.
         return Shared(loop, baseline._replace(origin=None))
+
+    def _ready(self, changes: Changes, case: int, day: WorkingDay) -> survival.ReadyDay | None:
+        """The day of one case, or None if none of its events can happen there."""
+        scenario, _ = self._built(changes)[case]
+        try:
+            whole = field.working_day(pin_frequency(designed(scenario)), dict(day.sizes))
+        except field.NoDay:
+            return None
+        # The whole day is made first, so that every part of it has the same compiled program.
+        runs = {name: run for name, run in whole.runs.items() if name in (day.only or whole.runs)}
+
+        def on_rig(run: Scenario) -> Loop:
+            return day.rig.apply(run, build(run), self.amplitude(case))
+
+        return survival.made_ready(whole._replace(runs=runs), on_rig) if runs else None
 
     def _keep(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._kept:

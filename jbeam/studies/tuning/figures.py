@@ -79,8 +79,8 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
     }
     if protocol.corners:
         named["worst_corner_db"] = on_corners.second_half_db.min(axis=1)
-    if protocol.events is not None:
-        named |= _in_events(cases.fates(tuned, protocol.events))
+    if protocol.days:
+        named |= _in_events(cases.fates(tuned, protocol.days[0]))
     summary = jax.tree.map(lambda figure: figure[:, 0], own)
     return Figures(in_the_long_run(summary, np.minimum(sustained_db, long_db)), named)
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from jbeam.execution import rigs
 from jbeam.execution.aftermath import Aftermath
-from jbeam.execution.field import Sizes
+from jbeam.execution.field import DELICATE, Sizes
 from jbeam.execution.rigs import Rig
 from jbeam.execution.uncertainty import USUAL_TOLERANCES, Uncertainty
 from jbeam.studies.tuning import constants
@@ -45,6 +45,20 @@ class Ensemble(NamedTuple):
         return self._replace(rigs=tuple(rig for rig in self.rigs if not rig.event))
 
 
+class WorkingDay(NamedTuple):
+    """The events that one rig lives through.
+
+    Attributes:
+        rig: They happen to it.
+        sizes: The user's, as pairs.
+        only: The names of those that it meets, or None for all that are not dropped.
+    """
+
+    rig: Rig
+    sizes: tuple[tuple[str, float | None], ...]
+    only: tuple[str, ...] | None = None
+
+
 class Protocol(NamedTuple):
     """The runs that settings are judged by.
 
@@ -59,7 +73,7 @@ class Protocol(NamedTuple):
         corners: The rigs that `worst_corner_db` comes from, if there are any.
         reporting: The rigs that choose nothing, and give the figures to go by.
         evens_out_chaos: Whether the rigs' noise and their number make any loop's loss smooth.
-        events: The sizes of those that a finalist must live through, or None if it meets none.
+        days: Those that a finalist must live through. The first is the one that is reported.
     """
 
     screen: Ensemble
@@ -72,7 +86,7 @@ class Protocol(NamedTuple):
     corners: tuple[Rig, ...]
     reporting: Ensemble
     evens_out_chaos: bool
-    events: Sizes | None = None
+    days: tuple[WorkingDay, ...] = ()
 
     @property
     def searched(self) -> Ensemble:
@@ -150,7 +164,7 @@ def robust(
         tolerances: The user's, which the usual ones complete.
         sharing: Whether the mean or the worst of the runs counts. By default both do.
         seed: Of the drawn rigs.
-        events: The user's sizes of them, or None for no events.
+        events: The user's sizes of them, or None for the usual ones.
         aftermaths: What those leave behind. The search has a rig for each.
 
     Returns:
@@ -170,6 +184,9 @@ def robust(
         corners = [rig._replace(aftermath=uneventful) for rig in corners]
     # The screen has the softest and the stiffest rig, and short runs of two events.
     screened = (*corners[:2], *map(_in_a_short_run, eventful[-2:]))
+    # With errors of zero, and not none, it shares the other rigs' compiled program.
+    exact = Rig(tuple((name, 0.0) for name in USUAL_TOLERANCES))
+    sizes = tuple((events or {}).items())
     return Protocol(
         screen=Ensemble(screened, constants.RIG_LENGTH, supervised=False),
         ladder=(Ensemble((*corners, *eventful), constants.RIG_LENGTH, supervised=False),),
@@ -177,12 +194,11 @@ def robust(
         unseen=(Ensemble((*opposites, *drawn.choosing)),),
         starting=Ensemble(drawn.starting, constants.RIG_LENGTH),
         tie_break=None,
-        # With errors of zero, and not none, it shares the other rigs' compiled program.
-        exact=Rig(tuple((name, 0.0) for name in USUAL_TOLERANCES)),
+        exact=exact,
         corners=(),
         reporting=Ensemble(drawn.reporting),
         evens_out_chaos=True,
-        events=events,
+        days=(WorkingDay(exact, sizes), *(WorkingDay(rig, sizes, DELICATE) for rig in halfway[:2])),
     )
 
 

@@ -4,6 +4,7 @@ import threading
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbeam.execution import survival
 from jbeam.loop.metrics import Summary
@@ -20,11 +21,13 @@ class Merit(NamedTuple):
 
     Attributes:
         loss: What to expect while nothing happens. It is infinite if a run is not safe enough.
-        in_events: What the attenuation after the search's events adds to that.
+        promised: What the search's rigs for events add to that.
+        in_events: What the same events add when they really happen.
         risk: The price of the events that it barely survives, or does not.
     """
 
     loss: float
+    promised: float = 0.0
     in_events: float = 0.0
     risk: float = 0.0
 
@@ -96,37 +99,44 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     found_steady = (
         found if searched.steady == searched else _loss(problem, settings, searched.steady)
     )
-    found_in_events = found - found_steady
-    steady = _steady_loss(problem, settings, found_steady, to_beat - found_in_events)
+    promised = found - found_steady
+    steady = _steady_loss(problem, settings, found_steady, to_beat - promised)
     # A user's loss has no scale on which an event could be weighed.
-    weighs_events = problem.protocol.events is not None and problem.objective.loss is None
-    if steady + found_in_events >= to_beat or not weighs_events:
-        return Merit(steady, found_in_events)
-    return Merit(steady, *_in_a_working_day(problem, settings))
+    if steady + promised >= to_beat or problem.objective.loss is not None:
+        return Merit(steady, promised, promised)
+    return Merit(steady, promised, *_in_working_days(problem, settings))
 
 
-def _in_a_working_day(problem: Problem, setting: Settings) -> tuple[float, float]:
+def _in_working_days(problem: Problem, setting: Settings) -> tuple[float, float]:
     """A merit's `in_events` and `risk`, from the real events in the place of the search's rigs."""
-    protocol = problem.protocol
-    searched = [rig.event for rig in protocol.searched.rigs]
-    assert protocol.events is not None
-    days = [fates for fates in problem.cases.fates(setting, protocol.events) if fates is not None]
-    loss = risk = 0.0
+    searched = {rig.event for rig in problem.protocol.searched.rigs}
+    losses: dict[str, list[float]] = {}
+    risks = np.zeros(len(problem.cases.scenarios))
+    for day in problem.protocol.days:
+        for case, fates in enumerate(problem.cases.fates(setting, day)):
+            if fates is None:
+                continue
+            risks[case] = max(risks[case], _risk(fates))
+            for event, decibels in zip(fates.events, fates.attenuation_db, strict=True):
+                helps = decibels > constants.GAIN_DB
+                losses.setdefault(event, []).append(-decibels if helps else LOST_EVENT)
+    in_events = sum(np.mean(each) for event, each in losses.items() if event in searched)
+    return constants.TIE_PRICE * float(in_events), float(risks.mean())
+
+
+def _risk(fates: survival.Fates) -> float:
+    """The price of one day's bursts, and of its runs that end louder than without control."""
+    if not fates.is_supervised:
+        # Some events are then always lost, and it means little by how much.
+        return 0.0
     # A rig differs from its model, so a burst must leave the same margin as a search's overshoot.
     free_burst = 1 + (1 - 2 * constants.OVERSHOOT_MARGIN) * (survival.WORST_BURST - 1)
-    for fates in days:
-        helps = fates.attenuation_db > constants.GAIN_DB
-        losses = np.where(helps, -fates.attenuation_db, LOST_EVENT)
-        loss += constants.TIE_PRICE * losses[np.isin(fates.events, searched)].sum() / len(days)
-        if not fates.is_supervised:
-            # Some events are then always lost, and it means little by how much.
-            continue
-        burst_db = finite(np.maximum(20 * np.log10(fates.burst / free_burst), 0))
-        # A price for each decibel of a loud end would only buy a controller that does less.
-        ends_loud = ~(fates.attenuation_db >= -survival.LOUDER_DB)
-        prices = constants.OVERSHOOT_PRICE * burst_db + constants.TIE_PRICE * LOST_EVENT * ends_loud
-        risk += prices.sum() / len(days)
-    return loss, risk
+    burst_db = finite(np.maximum(20 * np.log10(fates.burst / free_burst), 0)).sum()
+    # A price for each decibel of a loud end would only buy a controller that does less.
+    loud_ends = (~(fates.attenuation_db >= -survival.LOUDER_DB)).sum()
+    return float(
+        constants.OVERSHOOT_PRICE * burst_db + constants.TIE_PRICE * LOST_EVENT * loud_ends
+    )
 
 
 def _steady_loss(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:
@@ -191,8 +201,8 @@ def winner(problem: Problem, bar: float) -> Winner:
     while (remaining.loss < worth_a_test).any():
         finalist, (found,) = remaining.best(1)
         own = merit(problem, problem.space.settings(finalist), found, best.merit.total)
-        # A risk is mended afterwards, because the losses of the search say nothing about it.
-        earned = own.loss + own.in_events
+        # The search cannot tell which trial would do better in a real day, so that is mended later.
+        earned = own.loss + own.promised
         leads = own.total < best.merit.total
         if leads:
             best = Winner(finalist, own)
@@ -208,29 +218,36 @@ def winner(problem: Problem, bar: float) -> Winner:
         if (is_unsafe or disappoints) and (gentler := _gentler(problem, finalist)).size:
             retreats = problem.attempt(gentler, problem.protocol.searched, "retreat")
             remaining = Trials.join([remaining, retreats])
-    return _tamed(problem, best) if best.merit.risk else best
+    return _tamed(problem, best) if best.merit.risk > constants.NOTABLE_DB else best
 
 
 def _tamed(problem: Problem, best: Winner) -> Winner:
     """Leave the winner less force, and then make it gentler, while its bursts make that pay."""
-    assert best.candidate is not None
-    finalist, own = best.candidate, best.merit
-    restraining = np.array([axis.setting.restraining for axis in problem.space.axes])
-    cautious = np.array([axis.setting.cautious for axis in problem.space.axes])
-    # Less force costs nothing while all goes well, so it can take the longer steps.
-    for way, step in (restraining, constants.NICHE / 2), (cautious, constants.MUTATION):
-        while own.risk > constants.NOTABLE_DB and way.any() and step < 1:
-            moved = finalist.moved(finalist.position + step * way)
-            _, (found,) = problem.attempt(moved, problem.protocol.searched, "retreat")
-            theirs = merit(problem, problem.space.settings(moved), found, own.total)
-            if theirs.total < own.total - constants.GAIN_DB:
-                finalist, own = moved, theirs
-            elif theirs.total < own.total + constants.GAIN_DB:
-                # The command has not yet come near the lower limit.
-                step *= 2
-            else:
-                break
-    return Winner(finalist, own)
+
+    def better(best: Winner, trial: Trials) -> Winner:
+        settings = problem.space.settings(trial.candidates)
+        theirs = merit(problem, settings, trial.loss[0], best.merit.total)
+        gains = theirs.total < best.merit.total - constants.GAIN_DB
+        return Winner(trial.candidates, theirs) if gains else best
+
+    def moved(finalist: Candidates | None, way: list[int], lengths: ArrayLike) -> Trials:
+        assert finalist is not None
+        candidates = finalist.moved(finalist.position + np.outer(lengths, way))
+        return problem.attempt(candidates, problem.protocol.searched, "retreat")
+
+    restraining = [axis.setting.restraining for axis in problem.space.axes]
+    if any(restraining):
+        # Bursts are a matter of luck, so only the longest step that costs nothing is tested.
+        weaker = moved(best.candidate, restraining, constants.NICHE / 2 * np.arange(5))
+        is_free = weaker.loss < weaker.loss[0] + constants.WORTH_A_TEST_DB
+        best = better(best, weaker.take([max(np.flatnonzero(is_free)[-1], 1)]))
+    cautious = [axis.setting.cautious for axis in problem.space.axes]
+    while best.merit.risk > constants.NOTABLE_DB and any(cautious):
+        gentler = better(best, moved(best.candidate, cautious, [constants.MUTATION]))
+        if gentler is best:
+            break
+        best = gentler
+    return best
 
 
 def _loss(problem: Problem, setting: Settings, ensemble: Ensemble) -> float:

@@ -1,5 +1,7 @@
 """RCAC against the batch minimiser of its cost, which is rebuilt from the recorded signals."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -25,6 +27,11 @@ CASES = {
     "no delay": {"controller": {"delay": 0, "sign": 1, "initial_covariance": 0.02}},
     "longest delay, from t = 0": {"controller": {"delay": 32, "start": 0.0}},
     "saturated": {"actuator.limit": 0.05, "controller.control_weight": 0.01},
+    "saturated, with anti-windup": {
+        "actuator.limit": 0.05,
+        "controller": {"control_weight": 0.0, "anti_windup": 0.5},
+    },
+    "behind a DC blocker": {"dc_blocker.window": 30.0},
     "two by two, two tones": TWO_BY_TWO,
     "two by two, no control weight": TWO_BY_TWO | {"controller.control_weight": 0.0},
     "two actuators, mistuned": {"plant.actuator_node": [2, 3], "controller.frequency": 23.0},
@@ -112,7 +119,7 @@ def through_target_model(scenario, values, first):
 def forgetting_factors(rcac, run):
     """λ_k, by the rule in docs/your-controller.md."""
     power, steady = (run.error**2).sum(axis=1), rcac.forgetting or 1.0
-    recent, usual = (signal.lfilter([1 / n], [1, 1 / n - 1], power) for n in (16, 256))
+    recent, usual = (running_mean(power, n) for n in (16, 256))
     surprise = np.maximum(recent / (usual + 1e-300) - 2, 0)
     least = min(steady, 0.01 ** (1 / run.coefficients.shape[1]))
     return np.maximum(steady - (rcac.variable_forgetting or 0) * surprise, least)
@@ -123,6 +130,10 @@ def turns(size, order, inputs, outputs):
     parts = np.split(np.arange(size), order * inputs * np.cumsum([inputs, outputs]))
     by_lag = np.hstack([part.reshape(order, -1, inputs) for part in parts if part.size])
     return by_lag.transpose(2, 0, 1).ravel()
+
+
+def running_mean(values, samples):
+    return signal.lfilter([1 / samples], [1, 1 / samples - 1], values, axis=0)
 
 
 def minimiser(scenario, run, count):
@@ -144,9 +155,20 @@ def minimiser(scenario, run, count):
     present, leakage = theta[np.arange(count), turn], 1 if rcac.leakage is None else rcac.leakage
     centres = present + leakage * (initial[turn] - present)
 
+    uncontrolled, control_weight = z - u_f, np.asarray(rcac.control_weight)
+    if window := scenario["dc_blocker"] and scenario["dc_blocker.window"]:
+        uncontrolled += functools.reduce(running_mean, [window / 6] * 4, u_f)
+    if rcac.anti_windup:
+        limit = scenario["actuator.limit"]
+        was_at_limit = np.abs(run.input[first - 1 :][:count]) == limit
+        assert 0 < was_at_limit.mean() < 1
+        power = (uncontrolled**2).sum(axis=1, keepdims=True)
+        due = rcac.anti_windup * was_at_limit * power / limit**2
+        control_weight = control_weight + running_mean(due, 100)
+
     squares = [  # weight · (row·θ − value)²
-        (weights[1:, None] * (rcac.error_weight or 1), phi_f, u_f - z),
-        (weights[1:, None] * rcac.control_weight, phi, np.zeros(phi.shape[:2])),
+        (weights[1:, None] * (rcac.error_weight or 1), phi_f, -uncontrolled),
+        (weights[1:, None] * control_weight, phi, np.zeros(phi.shape[:2])),
         (weights[0] / rcac.initial_covariance, np.eye(size), initial),
         (weights[1:] * lost / rcac.initial_covariance, np.eye(size)[turn], centres),
     ]
@@ -169,6 +191,11 @@ def test_the_input_is_the_saturated_control_law(values):
     commands = np.einsum("kic,kc->ki", regressors(run, rcac), run.coefficients)
     active = np.arange(STEPS)[:, None] >= round(rcac.start / DT)
     assert_close(run.input, active * np.clip(commands, -limit, limit))
+
+
+def test_the_command_keeps_to_its_share_of_the_limit():
+    run = trace({"actuator": {"limit": 0.1, "authority": 0.5}, "controller.control_weight": 0.01})
+    assert_close(run.input, trace(CASES["saturated"]).input)
 
 
 def test_nothing_adapts_before_the_start():
