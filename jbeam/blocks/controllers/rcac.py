@@ -151,16 +151,16 @@ class RCAC(AbstractController[RCACState]):
             target=self._target.init(setup, self.order),
             estimate=self._estimator.init(),
             forgetting=self._forgetting.init() if self.forgets else None,
-            centring=self.centring and self.centring.init(self.outputs),
-            windup=self.windup and self.windup.init(self.inputs),
+            centring=None if self.centring is None else self.centring.init(self.outputs),
+            windup=None if self.windup is None else self.windup.init(self.inputs),
         )
 
     def reset(self, state: RCACState) -> RCACState:
         return state._replace(
             estimate=self._estimator.init(),
             forgetting=state.forgetting and self._forgetting.reset(state.forgetting),
-            centring=self.centring and self.centring.init(self.outputs),
-            windup=self.windup and self.windup.init(self.inputs),
+            centring=None if self.centring is None else self.centring.init(self.outputs),
+            windup=None if self.windup is None else self.windup.init(self.inputs),
         )
 
     def step(self, state: RCACState, signals: Signals) -> tuple[RCACState, Array]:

@@ -4,7 +4,6 @@ import threading
 from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jbeam.execution import survival
 from jbeam.loop.metrics import Summary
@@ -64,8 +63,8 @@ def choose(problem: Problem, given: Settings, at_rest: Settings, may_keep: bool 
     if was_stopped or not problem.space.axes:
         # No race has brought the best candidates to the ensemble that counts.
         for ensemble in dict.fromkeys([protocol.screen, *protocol.ladder[:-1]]):
-            if (best := problem.tried(ensemble).best(constants.STARTS).candidates).size:
-                problem.attempt(best, protocol.searched, "promote")
+            if (leaders := problem.tried(ensemble).best(constants.STARTS).candidates).size:
+                problem.attempt(leaders, protocol.searched, "promote")
 
     given_loss = _loss(problem, given, protocol.searched) if may_keep else np.inf
     must_be_safe = protocol.starting is not None
@@ -230,9 +229,9 @@ def _tamed(problem: Problem, best: Winner) -> Winner:
         gains = theirs.total < best.merit.total - constants.GAIN_DB
         return Winner(trial.candidates, theirs) if gains else best
 
-    def moved(finalist: Candidates | None, way: list[int], lengths: ArrayLike) -> Trials:
+    def moved(finalist: Candidates | None, way: list[int], lengths: np.ndarray) -> Trials:
         assert finalist is not None
-        candidates = finalist.moved(finalist.position + np.outer(lengths, way))
+        candidates = finalist.moved(finalist.position + np.outer(lengths, np.array(way)))
         return problem.attempt(candidates, problem.protocol.searched, "retreat")
 
     restraining = [axis.setting.restraining for axis in problem.space.axes]
@@ -243,7 +242,7 @@ def _tamed(problem: Problem, best: Winner) -> Winner:
         best = better(best, weaker.take([max(np.flatnonzero(is_free)[-1], 1)]))
     cautious = [axis.setting.cautious for axis in problem.space.axes]
     while best.merit.risk > constants.NOTABLE_DB and any(cautious):
-        gentler = better(best, moved(best.candidate, cautious, [constants.MUTATION]))
+        gentler = better(best, moved(best.candidate, cautious, np.array([constants.MUTATION])))
         if gentler is best:
             break
         best = gentler

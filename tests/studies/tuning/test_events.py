@@ -18,8 +18,8 @@ SAFEGUARDS = {"supervisor", "dc_blocker", "controller.forgetting", "controller.a
 
 @float64()
 def added(scenario, fixed=()):
-    designed = scenario.set(tunable.redesign(scenario, fixed, None).values)
-    return {key for key in SAFEGUARDS if designed[key] is not None}
+    values = tunable.redesign(scenario, fixed, None).values
+    return SAFEGUARDS & {*values, *(key.partition(".")[0] for key in values)}
 
 
 @pytest.mark.parametrize("fixed", sorted(SAFEGUARDS))
@@ -60,7 +60,7 @@ def test_a_rig_of_the_search_is_the_scenario_after_its_event():
     for each in found:
         ours = jbeam.evaluate(each.apply(brief, build(brief), amplitude=0.5))
         theirs = jbeam.evaluate(build(brief.set(after[each.event])))
-        assert ours.input_rms == pytest.approx(theirs.input_rms, rel=1e-6)
+        np.testing.assert_allclose(ours.input_rms, theirs.input_rms, rtol=1e-6)
     assert not aftermaths(brief, build(brief), dict.fromkeys(after))
 
 
@@ -84,7 +84,13 @@ def test_the_tuned_controller_survives_and_the_report_is_that_of_the_analysis():
 def test_an_event_that_the_design_does_not_survive_is_named():
     only = dict.fromkeys(["converters", "latency", "speed", "harmonic", "payload"])
     result = jbeam.tune(
-        BARE, robust=True, free="target.gain", events=only, budget=2, optimiser=None
+        BARE,
+        robust=True,
+        free="target.gain",
+        events=only,
+        budget=2,
+        optimiser=None,
+        max_overshoot=np.inf,
     )
     assert "reversed" in result.runs[0]["not_survived"].split(", ")
     assert "does not survive reversed" in " ".join(repr(result).split())
