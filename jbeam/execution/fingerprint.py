@@ -1,14 +1,20 @@
 """Digests all that a sweep's numbers depend on, to tell whether stored runs belong to it."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import json
+from collections.abc import Iterator
 from pathlib import Path
 
 from jbeam.execution.grid import Grid
 from jbeam.scenario.scenario import Scenario
 from jbeam.version import VERSION
+
+# The version of jbeam stands for its own classes and for those that they are built on.
+_LIBRARIES = {"jbeam", "equinox", "abc", "typing", "builtins"}
+_SPECIAL_METHODS = {"__call__", "__post_init__"}
 
 
 def fingerprint(scenario: Scenario, grid: Grid) -> dict[str, str]:
@@ -106,18 +112,42 @@ def _digest_as_json(value: object) -> str:
 def _describe_object(value: object) -> object:
     """Turn a user's object into what JSON can hold. `json` calls this again for what it contains.
 
-    A block counts by its fields, and by the source of its methods where Python has it.
+    A block counts by its fields, by the constants of its class, and by the source of its methods
+    and properties where Python has it.
     """
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist") and not isinstance(value, type):
         return value.tolist()
     if inspect.isfunction(value):
         try:
             return inspect.getsource(value)
         except OSError:
             return value.__qualname__
-    if not dataclasses.is_dataclass(value):
+    if isinstance(value, type) or not dataclasses.is_dataclass(value):
         return repr(value)
-    members = inspect.getmembers(type(value), inspect.isroutine)
-    methods = [inspect.unwrap(method) for name, method in members if not name.startswith("__")]
+    members = inspect.getmembers(type(value))
+    public = [member for name, member in members if not name.startswith("__")]
+    methods = [inspect.unwrap(member) for member in public if inspect.isroutine(member)]
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return [type(value).__qualname__, fields, methods]
+    return [type(value).__qualname__, fields, methods, *_own_members(type(value), fields)]
+
+
+def _own_members(block: type, fields: dict[str, object]) -> Iterator[object]:
+    """The properties, special methods and constants that a user's classes define."""
+    for owner in block.__mro__:
+        if owner.__module__.partition(".")[0] in _LIBRARIES:
+            continue
+        for name, member in vars(owner).items():
+            if isinstance(member, property):
+                yield name, member.fget
+            elif isinstance(member, functools.cached_property):
+                yield name, member.func
+            elif name in _SPECIAL_METHODS:
+                yield name, inspect.unwrap(getattr(owner, name))
+            elif not name.startswith("__") and name not in fields and _is_constant(member):
+                yield name, member
+
+
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_constant, value))
+    return isinstance(value, str | int | float | complex | None) or hasattr(value, "tolist")

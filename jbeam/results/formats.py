@@ -76,14 +76,14 @@ def csv_pieces(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Ite
     lines = itertools.chain([columns], ([row.get(name) for name in columns] for row in rows))
     while batch := list(itertools.islice(lines, _ROWS_AT_ONCE)):
         text = io.StringIO()
-        csv.writer(text).writerows(map(_cell, line) for line in batch)
+        csv.writer(text).writerows(map(csv_cell, line) for line in batch)
         yield text.getvalue().encode(errors="backslashreplace")
 
 
 def csv_numbers(columns: Mapping[str, np.ndarray]) -> bytes:
     """Columns of numbers, to twelve digits."""
     text, table = io.StringIO(), np.column_stack(list(columns.values()))
-    csv.writer(text, lineterminator="\n").writerow(map(_cell, columns))
+    csv.writer(text, lineterminator="\n").writerow(map(csv_cell, columns))
     row = ",".join(["%.12g"] * len(columns)) + "\n"
     for first in range(0, len(table), _ROWS_AT_ONCE):
         part = table[first : first + _ROWS_AT_ONCE]
@@ -91,7 +91,8 @@ def csv_numbers(columns: Mapping[str, np.ndarray]) -> bytes:
     return text.getvalue().encode()
 
 
-def _cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
+    """A value as a CSV file holds it. Text stays text, for a terminal and for a spreadsheet."""
     if isinstance(value, str):
         value = "".join(
             part if part in ("\t", "\r") else printable(part)

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import itertools
 import os
+import re
 import tomllib
 import warnings
 from collections.abc import Mapping
@@ -20,6 +22,10 @@ BUILT_IN = (*PAPER_CASES, "piezo-beam")
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 _BEAM_KEYS = {"length", "width", "thickness", "mass", "youngs_modulus"}
 _MOST_OFFERED = 4  # files
+# No scenario nests deeper than a few levels. Far deeper ones exhaust the parser's time and stack.
+_DEEPEST = 16
+_TEXT_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_DEEPEST}}}")
 
 
 def load(scenario: ScenarioLike, values: Mapping[str, Any] | None = None) -> Scenario:
@@ -70,15 +76,29 @@ def _read(name: str, folder: Path, chain: list[Path]) -> dict[str, Any]:
         )
     if path.resolve() in chain:
         raise InputError(f"{name}: base leads back to this file. Name another base.")
+    text = read_text(path, limits.MAX_SCENARIO_BYTES)
+    bare = _TEXT_OR_COMMENT.sub("x", text)
+    if _LONG_KEY.search(bare):
+        raise _too_deep(name)
     try:
-        data = tomllib.loads(read_text(path, limits.MAX_SCENARIO_BYTES))
+        data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{name} is not valid TOML: {error}. Write decimals with a point, and text in "
             "straight quotes; use / in paths. `jbeam show displacement` prints an example."
         ) from None
+    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    if max(itertools.accumulate(steps), default=0) > _DEEPEST:
+        raise _too_deep(name)
     chain.append(path.resolve())
     return _with_base(data, path.parent, name, chain)
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(
+        f"{name}: a key or a value is nested more than {_DEEPEST} levels deep. A key has at most "
+        "two parts, as plant.length has."
+    )
 
 
 def _hint(name: str, path: Path) -> str:

@@ -15,6 +15,7 @@ from jbeam.execution.devices import use_device
 from jbeam.linear import dynamics
 from jbeam.linear.limit import physical_limit
 from jbeam.loop.loop import Loop
+from jbeam.results.formats import csv_cell
 from jbeam.results.result import Result
 from jbeam.results.tables import TextTable, format_value, stack
 from jbeam.scenario.loading import ScenarioLike, load
@@ -99,7 +100,8 @@ class Inspection(Result):
         modes = pandas.DataFrame(self.modes).rename(columns={"frequency": "frequency (Hz)"})
         tables = {"modes.csv": modes, "frequency_response.csv": pandas.DataFrame(responses)}
         return {
-            name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()
+            name: table.rename(columns=csv_cell).to_csv(index=False, lineterminator="\n")
+            for name, table in tables.items()
         }
 
 

@@ -78,6 +78,10 @@ def test_any_usual_encoding_gives_the_same_scenario(encoding, newline):
         ('base = "displacement"\n[controller]\nkind = "python"', "holds no code"),
         ('base = "displacement"\nplant = 3', "plant must be a table"),
         ("a = " + "[" * 5000, "not valid TOML"),
+        ("plant" + ".a" * 40_000 + " = 1", "nested more than"),
+        ("[plant" + ' . "a"' * 500 + "]", "nested more than"),
+        ("plant = " + "{a = " * 100 + "1" + "}" * 100, "nested more than"),
+        ('base = "' + "a." * 50 + 'toml"  # ' + "[" * 50, "neither a file"),
     ],
     ids=lambda text: text[:30],
 )

@@ -135,3 +135,11 @@ def test_the_drawn_shapes_are_those_of_a_pinned_beam():
     mass = 2700 * 0.3 * 0.025 * 0.002
     np.testing.assert_allclose(data["mode_shape"], np.sqrt(2 / mass) * np.sin(waves), atol=1e-3)
     assert data["point_name"].values.tolist() == ["0.22 m"]
+
+
+def test_a_units_control_characters_are_spelt_out_in_the_csv_file():
+    plant = {"kind": "transfer-function", "numerator": [0, 1], "denominator": [1, -0.3]}
+    tables = {"sample_time": DT, "plant": plant | {"output_unit": "m\x1b[2J"}}
+    files = jbeam.inspect(tables | CHIRP).save("out")
+    (header,) = (f.read_text().partition("\n")[0] for f in files if f.name.endswith("response.csv"))
+    assert "m\\x1b[2J" in header and "\x1b" not in header
