@@ -10,7 +10,7 @@ import scipy.signal
 import jbeam
 from experiments import public_models
 from experiments.firmware import closed_loop
-from experiments.identification import public, rigs
+from experiments.identification import drawn, public, rigs
 from experiments.identification.example import write_example
 from experiments.pages import markdown, save_figure, write_table
 from experiments.speed.measuring import hardware, run_process
@@ -25,9 +25,33 @@ def _public_records(folder: Path) -> None:
         found = record.identify(folder)
         error = f"{100 * record.mode_error(found):.2f}" if record.modes else "-"
         fits = f"{found.fit_percent:.1f}", record.best_fit
-        rows.append([name, found.runs[0]["order"], *fits, error])
+        rows.append([name, found.runs[0]["order"], *fits, error, "yes" if found.trusted else "no"])
     headings = ["Record", "States", "Fit (%)", "Reference fit (%)", "Largest mode error (%)"]
-    write_table("public-records", markdown(headings, rows))
+    write_table("public-records", markdown([*headings, "Trusted"], rows))
+
+
+def _drawn_rigs() -> None:
+    verdicts = [drawn.verdict(seed) for seed in drawn.FROZEN]
+    groups = {
+        "Without feedback": [one for one in verdicts if not one.has_feedback],
+        "With feedback": [one for one in verdicts if one.has_feedback],
+        "All": verdicts,
+    }
+    rows = []
+    for name, group in groups.items():
+        trusted = [one for one in group if one.trusted]
+        counts = len(group), len(trusted), sum(not one.is_right for one in trusted)
+        worst = (
+            f"{max(one.db for one in trusted):.1f} dB, {max(one.degrees for one in trusted):.0f}°"
+        )
+        inside = (
+            np.concatenate([getattr(one, f"{what}_is_inside") for one in group])
+            for what in ("frequency", "damping", "response")
+        )
+        rows.append([name, *counts, worst, *(f"{100 * each.mean():.0f}" for each in inside)])
+    headings = ["Rigs", "Drawn", "Trusted", "Trusted but wrong", "Worst trusted"]
+    headings += [f"{what} inside (%)" for what in ("Frequency", "Damping", "Response")]
+    write_table("drawn-rigs", markdown(headings, rows))
 
 
 def _from_records_to_c() -> None:
@@ -69,6 +93,7 @@ def main() -> None:
     save_figure("identified", next(iter(found.figures().values())))
     if folder := os.environ.get("JBEAM_PUBLIC_RECORDS"):
         _public_records(Path(folder))
+    _drawn_rigs()
     _long_records()
     _from_records_to_c()
 

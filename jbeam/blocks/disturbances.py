@@ -165,10 +165,12 @@ class TonesState(NamedTuple):
     Attributes:
         phasor: The sine and the cosine of each tone's phase, times its amplitude.
         turn: The sine and the cosine of the angle that each tone covers in one sample.
+        entry: The place at which the run entered the noise of `NoisyTones`.
     """
 
     phasor: Float[Array, "2 tones"]
     turn: Float[Array, "2 tones"]
+    entry: Int[Array, ""] | None = None
 
 
 class Tones(AbstractDisturbance[TonesState]):
@@ -200,6 +202,47 @@ class Tones(AbstractDisturbance[TonesState]):
 
     def tones(self) -> Array:
         return self.frequency
+
+    def random_part(self, state: TonesState, k: Int[Array, ""]) -> Float[Array, ""] | None:
+        """What is held over sample `k` beside the sines, or None if there is nothing."""
+        return None
+
+
+def _entry(motion: Float[Array, " period"], key: PRNGKeyArray) -> Int[Array, ""]:
+    """Draw the place at which a run enters a periodic noise."""
+    return jax.random.randint(key, (), 0, len(motion))
+
+
+def _played(motion: Float[Array, " period"], entry: Array, k: Array) -> Float[Array, ""]:
+    return jnp.asarray(motion)[(entry + k) % len(motion)]
+
+
+class NoisyTones(Tones):
+    """Sines, and noise that is held over each sample. That noise is the last entry of w.
+
+    Attributes:
+        rms: Of the noise.
+        motion: One period of it, with an RMS of 1.
+    """
+
+    rms: Float[Array, ""]
+    motion: Float[Array, " period"]
+    seeded: ClassVar[bool] = True
+
+    def generator(self, sample_time: float) -> Generator:
+        sines = _oscillators(self.frequency)
+        return Generator(jnp.pad(sines.dynamics, (0, 1)), jnp.append(sines.read, 1))
+
+    def init(self, sample_time: float, key: PRNGKeyArray) -> TonesState:
+        return super().init(sample_time, key)._replace(entry=_entry(self.motion, key))
+
+    def step(self, state: TonesState, k: Array) -> tuple[TonesState, Array]:
+        turned, sines = super().step(state, k)
+        return turned, jnp.append(sines, self.random_part(state, k))
+
+    def random_part(self, state: TonesState, k: Array) -> Array:
+        assert state.entry is not None
+        return self.rms * _played(self.motion, state.entry, k)
 
 
 def _in_rows(frequency: Float[Array, " times *tones"]) -> Float[Array, "times tones"]:
@@ -338,6 +381,22 @@ class Noise(AbstractDisturbance[PRNGKeyArray]):
 
     def tones(self) -> None:
         return None
+
+
+class BandedNoise(Noise):
+    """Noise of any spectrum. Its state is the place at which the run entered it.
+
+    Attributes:
+        motion: One period of it, with an RMS of 1.
+    """
+
+    motion: Float[Array, " period"]
+
+    def init(self, sample_time: float, key: PRNGKeyArray) -> Array:
+        return _entry(self.motion, key)
+
+    def step(self, state: Array, k: Array) -> tuple[Array, Array]:
+        return state, self.rms * _played(self.motion, state, k)[None]
 
 
 class ImpactState(NamedTuple):

@@ -99,11 +99,13 @@ class Retimed(_Wrapper):
     def generator(self, sample_time: float) -> Generator:
         return polynomial(len(POINTS), sample_time)
 
-    def init(self, sample_time: float, key: PRNGKeyArray) -> Array:
-        return jnp.asarray(sample_time)
+    def init(self, sample_time: float, key: PRNGKeyArray) -> tuple[Array, TonesState]:
+        return jnp.asarray(sample_time), self.inner.init(sample_time, key)
 
-    def step(self, state: Array, k: Array) -> tuple[Array, Array]:
-        sample_time, tones, factors = state, self.inner, self.course[:, 1]
+    def step(
+        self, state: tuple[Array, TonesState], k: Array
+    ) -> tuple[tuple[Array, TonesState], Array]:
+        (sample_time, own), tones, factors = state, self.inner, self.course[:, 1]
         samples = k.astype(sample_time.dtype) + POINTS
         integrals = _ramps_of(self.course, sample_time).integral(samples)
         machine_time = sample_time * (
@@ -111,6 +113,8 @@ class Retimed(_Wrapper):
         )
         angles = 2 * jnp.pi * machine_time[:, None] * tones.frequency + tones.phase
         values = (tones.amplitude * jnp.sin(angles)).sum(axis=1)
+        if (random := tones.random_part(own, k)) is not None:
+            values = values + random
         return state, jnp.matmul(INTERPOLATE, values)
 
 

@@ -195,12 +195,16 @@ class Output:
             names = [path.name for pattern in patterns for path in self.out.glob(pattern)]
             writing.refuse_inputs(self.out, names, inputs)
 
+    def folder(self) -> Path:
+        """The folder that was asked for, or else a fresh one."""
+        return self.out or _fresh_folder(self.default)
+
     def deliver(self, result: "Result") -> Path | None:
         """Print the result, then save it. Returns the folder, if there is one."""
         print_result(result, self.as_json)
         if not self.saves:
             return None
-        folder = self.out or _fresh_folder(self.default)
+        folder = self.folder()
         try:
             files = result.save(folder, overwrite=self.overwrite)
         except writing.FolderTaken:  # By another command, while this one worked.

@@ -55,6 +55,8 @@ def _limit(loop: Loop) -> Limit:
     tonal = signal.character == "tonal"
     if tonal and not (signal.stationary and loop.leaf("disturbance.phase") is not None):
         raise NoLimit("The limit needs a disturbance of steady tones, noise or a hit.")
+    if tonal and loop.leaf("disturbance.rms") is not None:
+        raise NoLimit("The limit is not computed for tones together with random motion.")
     if loop.events is not None:
         raise NoLimit("The limit is not computed for a rig that meets events.")
     if loop.reference is not None:

@@ -116,7 +116,8 @@ def _spectrum(loop: Loop) -> tuple[tuple[np.ndarray, np.ndarray], str]:
     """A filter that gives white noise the disturbance's spectrum, and the rows that read it."""
     import scipy.linalg
 
-    if (rms := loop.leaf("disturbance.rms")) is not None:
+    rms = loop.leaf("disturbance.rms")
+    if rms is not None and loop.leaf("disturbance.motion") is None:
         return (np.zeros((1, 1)), np.reshape(rms, (1, 1))), "white noise"
     states, read = _record(loop)
     values = states @ read
@@ -128,7 +129,7 @@ def _spectrum(loop: Loop) -> tuple[tuple[np.ndarray, np.ndarray], str]:
         np.vstack([weights, np.eye(order - 1, order)]),
         np.outer(read, size * np.eye(order)[0]),
     )
-    return shaping, "noise with the recording's estimated spectrum, held over each sample"
+    return shaping, "noise with the disturbance's estimated spectrum, held over each sample"
 
 
 def _model(loop: Loop, plant: SampledLinearPlant, shift: np.ndarray, read: np.ndarray) -> _Model:

@@ -1,29 +1,42 @@
 """The figures of an identified model."""
 
+import functools
 import json
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbeam.plots.style import BLACK, BLUE, GREY, ORANGE, RED, label, literal, new_figure, styled
 from jbeam.units import quotient
 
-_MOST_PATHS = 4
+_PATHS_A_ROW = 4
+_PATHS_A_PAGE = 12
 _SHOWN_SAMPLES = 400
 _SAME_FREQUENCY, _SAME_DAMPING = 0.01, 0.1  # shares, from one order to the next
 
 
-@styled()
-def response_figure(data: xr.Dataset) -> Figure:
+def response_figures(data: xr.Dataset) -> dict[str, Figure]:
+    """Every path, on as many pages as that takes: "response", "response-2" and so on."""
     paths = list(np.ndindex(data["D"].shape))
-    shown = paths[:_MOST_PATHS]
-    size = (3.5 + 3.5 * min(len(shown), 2.5), 6.0)
+    pages = [paths[first : first + _PATHS_A_PAGE] for first in range(0, len(paths), _PATHS_A_PAGE)]
+    names = ["response", *(f"response-{number}" for number in range(2, len(pages) + 1))]
+    return {name: _response_figure(data, page) for name, page in zip(names, pages, strict=True)}
+
+
+@styled()
+def _response_figure(data: xr.Dataset, paths: list[tuple[int, ...]]) -> Figure:
+    columns, rows = min(len(paths), _PATHS_A_ROW), -(-len(paths) // _PATHS_A_ROW)
+    size = (3.5 + 3.5 * min(columns, 2.5), 6.0 if rows == 1 else 4.5 * rows)
     figure, grid = new_figure(
-        3, len(shown), size, sharex=True, squeeze=False, height_ratios=(3, 2, 1)
+        3 * rows, columns, size, sharex=True, squeeze=False, height_ratios=(3, 2, 1) * rows
     )
-    for (gain, phase, coherence), (output, source) in zip(grid.T, shown, strict=True):
+    panels = grid.reshape(rows, 3, columns).swapaxes(1, 2).reshape(-1, 3)
+    for axes in panels[len(paths) :].flat:
+        axes.set_axis_off()
+    for (gain, phase, coherence), (output, source) in zip(panels, paths, strict=False):
         path = data.isel(output=output, input=source)
         for axes, part in ((gain, "gain"), (phase, "phase")):
             axes.plot(
@@ -33,6 +46,9 @@ def response_figure(data: xr.Dataset) -> Figure:
             if part == "phase":
                 fitted[1:][np.abs(np.diff(fitted)) > 180] = np.nan
             axes.plot(path["fitted_frequency"], fitted, c=BLUE, label="Model")
+        if "fitted_uncertainty" in path:
+            _draw_band(gain, phase, path)
+        coherence.tick_params(labelbottom=True)
         coherence.plot(path["frequency"], path["coherence"], c=BLACK, lw=0.8)
         units = (path[f"{end}_unit"].item() or "1" for end in ("output", "input"))
         title = f"{path['input'].item()} to {path['output'].item()}"
@@ -45,8 +61,28 @@ def response_figure(data: xr.Dataset) -> Figure:
                 axes.axvline(tone, c=RED, ls="--", lw=0.8, label=None if number else "Tone")
     _fit_band(grid[0, 0], data)
     grid[0, 0].legend()
-    if len(paths) > len(shown):
-        figure.suptitle(f"The first {len(shown)} of {len(paths)} paths")
+    return figure
+
+
+def _draw_band(gain: Axes, phase: Axes, path: xr.Dataset) -> None:
+    hertz, size, angle, radius = (
+        path[f"fitted_{name}"].values for name in ("frequency", "gain", "phase", "uncertainty")
+    )
+    turn = np.where(radius < size, np.degrees(np.arcsin(radius / np.maximum(size, radius))), 180)
+    is_whole = np.abs(np.diff(angle, prepend=angle[0])) < 180
+    fill = functools.partial(Axes.fill_between, color=BLUE, alpha=0.2, lw=0)
+    fill(gain, hertz, np.maximum(size - radius, 0), size + radius, label="95% band")
+    fill(phase, hertz, np.maximum(angle - turn, -180), np.minimum(angle + turn, 180), is_whole)
+
+
+@styled()
+def coherence_figure(hertz: np.ndarray, curves: dict[str, np.ndarray]) -> Figure:
+    """The coherence of each path by its name, for a measurement that has no model."""
+    figure, axes = new_figure()
+    lines = [axes.plot(hertz, curve, lw=0.8)[0] for curve in curves.values()]
+    axes.set(xlabel="Frequency (Hz)", ylabel="Coherence", ylim=(0, 1.05))
+    axes.set_title("Near 1, the input explains the output")
+    figure.legend(lines, map(literal, curves), loc="outside lower center", ncols=_PATHS_A_ROW)
     return figure
 
 
@@ -78,7 +114,7 @@ def stabilisation_figure(data: xr.Dataset) -> Figure:
 
 @styled()
 def prediction_figure(data: xr.Dataset) -> Figure:
-    count, step = min(data.sizes["output"], _MOST_PATHS), _about(data)["sample_time"]
+    count, step = data.sizes["output"], _about(data)["sample_time"]
     figure, grid = new_figure(count, 1, (7.0, 1.6 + 1.6 * count), sharex=True, squeeze=False)
     data = data.isel(time=slice(_SHOWN_SAMPLES))
     times = data["time"].values

@@ -11,6 +11,8 @@ from jbeam.errors import InputError
 from jbeam.readers.spelling import UNIT_WORD, is_value, noted_units, parse_number, parse_title
 from jbeam.readers.units import parse_unit
 
+_GAP = re.compile(r"(?i)|[+-]?(nan|inf|infinity)|#?n/a|#div/0!|#num!")
+
 
 @dataclass(frozen=True)
 class Column:
@@ -52,6 +54,12 @@ class Column:
             except ValueError as error:
                 raise InputError(f"{self.place(row)}: {error}.") from error
         return values
+
+    def numbers_with_gaps(self) -> np.ndarray:
+        """As `numbers`, but with NaN for each cell that is empty or says that it has no value."""
+        is_gap = np.array([bool(_GAP.fullmatch(cell)) for cell in self.cells])
+        values = replace(self, cells=np.where(is_gap, "0", self.cells)).numbers()
+        return np.where(is_gap, np.nan, values)
 
     def is_text(self) -> bool:
         """Whether the column holds notes or labels, and nothing that is meant as a number."""

@@ -20,13 +20,18 @@ import scipy.sparse
 from jbeam import limits
 from jbeam.errors import InputError, import_extra
 from jbeam.readers.text import open_file
-from jbeam.readers.variables import Variable, Variables
+from jbeam.readers.variables import Description, Variable, Variables
 
 _NOT_NUMBERS = "text, a cell array or a struct array, not an array of numbers"
 _OBJECT = (
     "a MATLAB object, which only MATLAB can read. Save its arrays instead, for a system "
     "with [A,B,C,D] = ssdata(sys) or [num,den] = tfdata(sys,'v')"
 )
+
+# dSPACE and Simulink keep a signal's values, its name and its unit in these fields of a struct.
+_VALUE_FIELDS = ("Data", "values")
+_LABEL_FIELDS = ("Name", "label")
+_UNIT_FIELDS = ("Unit", "Units")
 
 # Versions 5 to 7 number their classes.
 _STRUCT_CLASS, _OBJECT_CLASS = 2, 3
@@ -153,7 +158,7 @@ def _add_version_5(variables: Variables) -> None:
             variables.arrays[name] = Variable(header.shape, load)
         elif array_class in (_OBJECT_CLASS, _OPAQUE_CLASS):
             variables.others[name] = _OBJECT
-        elif array_class != _STRUCT_CLASS or header.shape != (1, 1):
+        elif array_class != _STRUCT_CLASS:
             variables.others[name] = _NOT_NUMBERS
         elif header.unpacked_bytes > limits.MAX_ARRAY_VALUES * np.float64().itemsize:
             variables.others[name] = "a struct past the size limit. Save its fields as variables"
@@ -167,10 +172,31 @@ def _add_loaded(variables: Variables, name: str, value: Any) -> None:
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             _add_loaded(variables, f"{name}.{field}", value[field].item())
+        _describe(variables, name, value.flat[0])
     elif value.dtype.kind in "biufc":
         variables.arrays[name] = Variable(value.shape, lambda: value)
     else:
         variables.others[name] = _NOT_NUMBERS
+    if value.dtype.names and value.size > 1:
+        inner = Variables(variables.path, variables.elements, {}, variables.elements)
+        for index in range(value.size):
+            _add_loaded(inner, f"{name}({index + 1})", value.ravel("F")[index : index + 1])
+        variables.described |= inner.described
+
+
+def _describe(variables: Variables, name: str, struct: np.void) -> None:
+    """Give the values in a struct the name, the unit and the times that its other fields state."""
+    fields = struct.dtype.names or ()
+
+    def first(names: tuple[str, ...], kinds: str) -> str:
+        found = (struct[field] for field in names if field in fields)
+        return next((str(one.flat[0]) for one in found if one.size and one.dtype.kind in kinds), "")
+
+    # dSPACE numbers the rasters, whose times stand in X beside the signals in Y.
+    raster = first(("XIndex",), "iuf").removesuffix(".0")
+    axis = raster and f"{name.rpartition('.')[0]}.X({raster}).Data"
+    description = Description(first(_LABEL_FIELDS, "U"), first(_UNIT_FIELDS, "U"), axis)
+    variables.described |= {f"{name}.{key}": description for key in _VALUE_FIELDS if key in fields}
 
 
 def _add_version_73(variables: Variables) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.errors import InputError
-from jbeam.readers.records import Channel, Choice, is_time, select
+from jbeam.readers.channels import Channel, Choice, select
 from jbeam.readers.spelling import parse_title
-from jbeam.readers.units import conversion
+from jbeam.readers.units import conversion, parse_unit
 from jbeam.readers.variables import listing, warn
 
 _FREQUENCY = re.compile(r"f|freq\w*( vector| axis)?|(angular )frequency|w|omega|ω|hz")
@@ -23,10 +23,17 @@ _PARTS = {
     "other": r"coh\w*|index|line",
 }
 _PARTNERS = {"real": "imaginary", "gain": "phase"}
+# Two measurements of one path differ by less than this share of their size.
+_REPEATABLE = 0.5
+# One output with more references than this is taken for a roving hammer.
+_MOST_ACTUATORS = 4
 _REMEDY = (
     "For a time record, give --input and --output. A frequency response needs complex numbers, or "
     'columns titled "real" and "imag", or "gain" or "gain (dB)" and "phase (deg)" or "phase (rad)".'
 )
+
+
+_Path = tuple[Channel, np.ndarray]
 
 
 class Responses(NamedTuple):
@@ -34,8 +41,9 @@ class Responses(NamedTuple):
 
     frequency: np.ndarray
     values: np.ndarray
-    names: list[str]
-    unit: str
+    outputs: list[tuple[str, str]]
+    """The name and the unit of each."""
+    input_units: list[str]
 
 
 def read_responses(
@@ -47,7 +55,11 @@ def read_responses(
         axis = channels[0]
     if wanted is not None:
         channels = select(channels, wanted, f"{source}: --output")
-    channels = [c for c in channels if not (_is_frequency(c) or is_time(c) or c is axis)]
+    channels = [
+        channel._replace(load=channel.load_with_gaps)
+        for channel in channels
+        if not (_is_frequency(channel) or channel.is_time or channel is axis)
+    ]
     found = list(_joined(channels, source))
     if not found:
         titles = f"the columns {listing([c.name for c in channels])}" if channels else "the columns"
@@ -65,8 +77,62 @@ def read_responses(
                 "the first column. Choose responses that share them, with --output."
             )
     frequency, rows = np.unique(frequency, return_index=True)
-    values, names = _laid_out(found, source)
-    return Responses(frequency, values[rows], names, first.unit if first.unit != "dB" else "")
+    paths = _laid_out(_averaged(_in_common_units(found), source), source)
+    values = np.array([[values[rows] for _, values in row] for row in paths]).transpose(2, 0, 1)
+    # An analyser divides by nothing at 0 Hz, and wherever else it played nothing.
+    is_known = np.isfinite(values).all(axis=(1, 2))
+    if (skipped := frequency[~is_known & (frequency > 0)]).size:
+        warn(f"{source}: {len(skipped)} line(s) have no value, the first at {skipped[0]:g} Hz.")
+    if not is_known.any():
+        raise InputError(f"{source}: no line has a value. Measure again.")
+    heads = [row[0][0] for row in paths]
+    names = [head.points[0] if head.points and len(paths[0]) > 1 else head.name for head in heads]
+    outputs = [(name, _units(head)[0]) for name, head in zip(names, heads, strict=True)]
+    input_units = [_units(channel)[1] for channel, _ in paths[0]]
+    return Responses(frequency[is_known], values[is_known], outputs, input_units)
+
+
+def _units(channel: Channel) -> tuple[str, str]:
+    """Those of the output and of the input, if the file gives both."""
+    above, _, below = channel.unit.removeprefix("(").removesuffix(")").partition(")/(")
+    return (above, below) if below else ("", "")
+
+
+def _in_common_units(found: list[_Path]) -> list[_Path]:
+    """Each response in the units of the first that measures the same quantities."""
+    usual: dict[str, tuple[str, float]] = {}
+    converted = []
+    for channel, values in found:
+        units = list(_units(channel))
+        for end, power in enumerate((1, -1)):
+            if (own := parse_unit(units[end])) and np.isfinite(own.factor):
+                units[end], factor = usual.setdefault(f"{end} {own.si}", (units[end], own.factor))
+                values = values * (own.factor / factor) ** power
+        unit = "({})/({})".format(*units) if all(units) else channel.unit
+        converted.append((channel._replace(unit=unit), values))
+    return converted
+
+
+def _averaged(found: list[_Path], source: str) -> list[_Path]:
+    """One response for each path that was measured several times, with alike results."""
+    repeats: dict[object, list[_Path]] = {}
+    for index, (channel, values) in enumerate(found):
+        is_placed = channel.points and not channel.group
+        key = (channel.points, channel.unit) if is_placed else index
+        first = repeats.get(key, [(channel, values)])[0][1]
+        is_alike = np.nansum(abs(values - first) ** 2) <= _REPEATABLE**2 * np.nansum(
+            abs(first) ** 2
+        )
+        # A file that gives every function the same points says nothing by them.
+        says_nothing = len({other.points for other, _ in found}) == 1
+        is_repeat = is_alike and (not says_nothing or channel.name == found[0][0].name)
+        repeats.setdefault(key if is_repeat else index, []).append((channel, values))
+    if names := [paths[0][0].name for paths in repeats.values() if len(paths) > 1]:
+        warn(f"{source}: the repeated measurements of {listing(names)} are averaged.")
+    return [
+        (paths[0][0], np.mean([values for _, values in paths], axis=0))
+        for paths in repeats.values()
+    ]
 
 
 def _words(channel: Channel) -> str:
@@ -102,7 +168,7 @@ def _part(channel: Channel) -> str:
     return next(named, "")
 
 
-def _joined(channels: list[Channel], source: str) -> Iterator[tuple[Channel, np.ndarray]]:
+def _joined(channels: list[Channel], source: str) -> Iterator[_Path]:
     parts: dict[str, list[Channel]] = {part: [] for part in ("", *_PARTS)}
     whole = [c for c in channels if _part(c) != "other" and np.iscomplexobj(c.load())]
     yield from ((channel, channel.load()) for channel in whole)
@@ -117,18 +183,19 @@ def _joined(channels: list[Channel], source: str) -> Iterator[tuple[Channel, np.
             return
     if len(parts[""]) == 2 and not any(channel.is_named for channel in parts[""]):
         real, imaginary = (channel.load() for channel in parts[""])
-        top = np.abs(imaginary).max()
+        top = np.nanmax(np.abs(imaginary))
         is_phase = np.isclose(top, [np.pi, 2 * np.pi, 180, 360], 0.1).any()
-        if real.min() < 0 < real.max() and 0.2 < top / np.abs(real).max() < 5 and not is_phase:
+        low, high = np.nanmin(real), np.nanmax(real)
+        if low < 0 < high and 0.2 < top / max(-low, high) < 5 and not is_phase:
             warn(f"{source}: its two columns have no titles, and are read as real and imaginary.")
             yield parts[""][0], real + 1j * imaginary
 
 
 def _polar(gain: Channel, phase: Channel) -> np.ndarray:
     size, angle = gain.load(), phase.load()
-    if "db" in f"{_words(gain)} {gain.unit.lower()}".split() or size.min() < 0:
+    if "db" in f"{_words(gain)} {gain.unit.lower()}".split() or (size < 0).any():
         size = 10 ** (np.minimum(size, 3000) / 20)
-    title, top = f"{phase.name} {phase.unit}".lower(), np.abs(angle).max()
+    title, top = f"{phase.name} {phase.unit}".lower(), np.nan_to_num(np.abs(angle)).max()
     in_degrees = bool(re.search("deg|°", title))
     if not in_degrees and "rad" not in title:
         in_degrees = top > 2.02 * np.pi
@@ -140,26 +207,28 @@ def _polar(gain: Channel, phase: Channel) -> np.ndarray:
     return size * np.exp(1j * (np.radians(angle) if in_degrees else angle))
 
 
-def _laid_out(found: list[tuple[Channel, np.ndarray]], source: str) -> tuple[np.ndarray, list[str]]:
-    """Each response is another output, unless the file tells of several inputs."""
-    by_points = {channel.points: values for channel, values in found if channel.points}
+def _laid_out(found: list[_Path], source: str) -> list[list[_Path]]:
+    """A row for each output. Each response is one, unless the file tells of several inputs."""
+    by_points = {path[0].points: path for path in found if path[0].points}
     outputs, inputs = (list(dict.fromkeys(points[end] for points in by_points)) for end in (0, 1))
-    # One output and many inputs is a roving hammer, which by reciprocity is the same as one input.
-    is_roving = len(outputs) == 1 and not found[0][0].group
-    if len(by_points) < len(found) or len(inputs) == 1 or is_roving:
-        values = np.stack([values for _, values in found], axis=1)[..., None]
-        outputs = [channel.name for channel, _ in found]
-    elif len(found) == len(outputs) * len(inputs):
-        values = np.array([[by_points[row, column] for column in inputs] for row in outputs])
-        values = np.moveaxis(values, 2, 0)
+    is_roving = len(outputs) == 1 and len(inputs) > _MOST_ACTUATORS and not found[0][0].group
+    if is_roving:
+        warn(
+            f"{source}: its {len(inputs)} references are taken for a roving hammer. By reciprocity "
+            "they are the sensors, and the response point is the actuator."
+        )
+    if len(inputs) <= 1 or is_roving or not all(channel.points for channel, _ in found):
+        paths = [[path] for path in found]
+    elif len(found) == len(by_points) == len(outputs) * len(inputs):
+        paths = [[by_points[row, column] for column in inputs] for row in outputs]
     else:
         raise InputError(
-            f"{source}: not every response point ({listing(outputs)}) has a function for every "
-            f"reference ({listing(inputs)}). Choose a full set with --output."
+            f"{source}: not every response point ({listing(outputs)}) has just one function for "
+            f"every reference ({listing(inputs)}). Choose a full set with --output."
         )
-    if max(values.shape[1:]) > limits.MAX_CHANNELS:
+    if max(len(paths), len(paths[0])) > limits.MAX_CHANNELS:
         raise InputError(
             f"{source}: there are {len(found)} responses, past the limit of "
             f"{limits.MAX_CHANNELS} outputs or inputs. Choose among them with --output."
         )
-    return values, outputs
+    return paths

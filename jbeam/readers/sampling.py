@@ -1,17 +1,31 @@
 """Chosen channels of a time record as one evenly sampled array."""
 
+import shlex
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from jbeam.errors import InputError
 from jbeam.readers import signals
-from jbeam.readers.records import Channel, is_time
+from jbeam.readers.channels import Channel
 from jbeam.readers.timing import Step, even_step
 
 _OPTION = "--sample-time"
 _LONGEST_GAP = 20  # samples that are filled in
 _JITTER = 2.0  # samples that time stamps may stray from an even clock, and the samples not
+_EVENED = 0.01  # the share by which the step of uneven times is uncertain
+_UNITS = (1e-9, 1e-6, 1e-3, 1, 60, 3600, 86_400)  # seconds
+_IN_STEP = 0.05  # of a sample: channels that start so close together were sampled at once
+
+
+class _Track(NamedTuple):
+    """A channel's even samples, and the time of the first in seconds, if the file gives it."""
+
+    values: np.ndarray
+    start: float | None = None
+    step: Step | None = None
+    doubt: str = ""
 
 
 class Samples(NamedTuple):
@@ -25,38 +39,13 @@ class Samples(NamedTuple):
 def sampled(
     chosen: list[Channel], among: list[Channel], sample_time: float | None, source: str
 ) -> Samples:
-    columns = [channel.load() for channel in chosen]
-    for channel, values in zip(chosen, columns, strict=True):
-        _check_signal(channel, values, source)
-        if len(values) != len(columns[0]):
-            raise InputError(
-                f"{source}: {chosen[0].name} has {len(columns[0]):,} samples, but {channel.name} "
-                f"has {len(values):,}. Choose channels that were recorded together."
-            )
-    values, doubt = np.column_stack(columns), ""
+    """The `chosen` channels over the time that they share. `among` are all of the record's."""
     steps = [step for channel in chosen for step in channel.steps]
-    axes = {id(channel.axis): channel.axis for channel in chosen if channel.axis}
-    if not axes and sample_time is None and not steps and _may_be_times(among[0], chosen):
-        axes = {0: among[0]}
-    for axis in axes.values():
-        try:
-            times = axis.load()
-        except InputError as error:  # Such as clock times.
-            if sample_time is None and not steps:
-                raise InputError(f"{error} Or give {_OPTION}.") from None
-            continue
-        if len(times) != len(columns[0]):
-            raise InputError(
-                f"{source}: {axis.name} has {len(times):,} times for {len(columns[0]):,} samples. "
-                "Save one for each."
-            )
-        if len(times) > 2 and not _is_even(times, axis):
-            times, values, doubt = _evened(times, np.column_stack(columns), axis)
-            sure = Step(times[1] - times[0], 0.01 * (times[1] - times[0]), axis.name)
-            scale = _step(axis, times, sample_time).seconds / sure.seconds
-            steps.append(sure.scaled(scale))
-        elif len(times) > 2:
-            steps.append(_step(axis, times, sample_time))
+    axis = next((channel.axis for channel in chosen if channel.axis), None)
+    if axis is None and sample_time is None and not steps and _may_be_times(among[0], chosen):
+        axis = among[0]
+    tracks = [_track(one, one.axis or axis, sample_time, bool(steps), source) for one in chosen]
+    steps += filter(None, (track.step for track in tracks))
     steps = sorted(
         [Step(sample_time, 0, _OPTION), *steps] if sample_time else steps,
         key=lambda step: step.uncertainty,
@@ -67,7 +56,84 @@ def sampled(
                 f"{source}: {step.source} gives a sample time of {step.seconds:.8g} s, but "
                 f"{steps[0].source} gives {steps[0].seconds:.8g} s. Correct or remove one."
             )
-    return Samples(values, float(steps[0].seconds) if steps else None, doubt)
+    seconds = float(steps[0].seconds) if steps else None
+    values, remark = _aligned(chosen, tracks, seconds, source)
+    doubts = dict.fromkeys([*(track.doubt for track in tracks), remark])
+    return Samples(values, seconds, " ".join(filter(None, doubts)))
+
+
+def missing_time_remedy(channels: list[Channel]) -> str:
+    """The options that would give a record its sample time."""
+    for channel in channels:
+        with suppress(InputError):
+            if signals._only_rises(channel.load().real):
+                name = shlex.quote(channel.name)
+                return f"If {name} holds the times, give --time {name}. Or give {_OPTION} SECONDS."
+    return f"Give {_OPTION} SECONDS, or add a column titled time."
+
+
+def _track(
+    channel: Channel, axis: Channel | None, sample_time: float | None, is_noted: bool, source: str
+) -> _Track:
+    """`is_noted` tells whether the file gives its sample time in another way too."""
+    values = channel.load()
+    _check_signal(channel, values, source)
+    if axis is None:
+        return _Track(values)
+    try:
+        times = axis.load()
+    except InputError as error:  # Such as clock times.
+        if sample_time is None and not is_noted:
+            raise InputError(f"{error} Or give {_OPTION}.") from None
+        return _Track(values)
+    # Periods and realisations may share one vector of times, or repeat it.
+    if channel.period:
+        return _Track(values, None, _step(axis, times[: channel.period], sample_time))
+    if len(times) != len(values):
+        raise InputError(
+            f"{source}: {axis.name} has {len(times):,} times for the {len(values):,} samples of "
+            f"{channel.name}. Save one for each."
+        )
+    if len(times) <= 2:
+        return _Track(values)
+    doubt, uncertainty = "", 0.0
+    if not _is_even(times, axis):
+        times, values, doubt = _evened(times, values, axis)
+        uncertainty = _EVENED
+    step = _step(axis, times, sample_time)
+    step = step._replace(uncertainty=max(step.uncertainty, uncertainty * step.seconds))
+    # The rounding of the times must not blur the seconds that their unit has.
+    seen = step.seconds * (len(times) - 1) / np.ptp(times)
+    unit = min(_UNITS, key=lambda seconds: abs(np.log(seconds / seen)))
+    return _Track(values, times[0] * unit, step, doubt)
+
+
+def _aligned(
+    chosen: list[Channel], tracks: list[_Track], seconds: float | None, source: str
+) -> tuple[np.ndarray, str]:
+    """The rows that all channels share in time, and what is doubtful about that."""
+    lengths = np.array([len(track.values) for track in tracks])
+    starts = np.array([np.nan if track.start is None else track.start for track in tracks])
+    late = np.nan_to_num((starts - starts[0]) / (seconds or 1))
+    last = chosen[np.abs(late).argmax()].name
+    offset = (
+        f"{source}: {last} starts {late[np.abs(late).argmax()]:.6g} samples after {chosen[0].name}"
+    )
+    firsts, remark = np.round(late).max() - np.round(late), ""
+    if (lengths - firsts).min() < lengths.min() / 2:
+        firsts = 0 * firsts
+        remark = f"{offset}, so their clocks differ. Their first rows are taken as simultaneous."
+    elif np.abs(late - np.round(late)).max() > _IN_STEP:
+        remark = f"{offset}. The fraction of a sample becomes part of the model's delay."
+    if not firsts.any() and np.ptp(lengths):
+        other = int(np.argmax(lengths != lengths[0]))
+        raise InputError(
+            f"{source}: {chosen[0].name} has {lengths[0]:,} samples, but {chosen[other].name} "
+            f"has {lengths[other]:,}. Choose channels that were recorded together."
+        )
+    rows = int((lengths - firsts).min())
+    pairs = zip(tracks, firsts.astype(int), strict=True)
+    return np.column_stack([track.values[first:][:rows] for track, first in pairs]), remark
 
 
 def _step(axis: Channel, times: np.ndarray, sample_time: float | None) -> Step:
@@ -84,7 +150,7 @@ def _check_signal(channel: Channel, values: np.ndarray, source: str) -> None:
             "response, leave out --input."
         )
     steps = np.diff(values)
-    if is_time(channel) or (len(steps) > 2 and np.ptp(steps) < 1e-3 * steps.min()):
+    if channel.is_time or (len(steps) > 2 and np.ptp(steps) < 1e-3 * steps.min()):
         raise InputError(
             f"{source}: {channel.name} holds times or row numbers, not a signal. Choose another "
             "column. Their numbers count from 1, and a column of times counts too."
@@ -143,5 +209,5 @@ def _evened(
     elif not len(pauses):
         doubt += "The samples are taken as evenly spaced."
     even = np.arange(int(places[-1]) + 1)
-    values = np.column_stack([np.interp(even, places, column) for column in values.T])
-    return even * float(f"{step:.5g}"), values, doubt.strip()
+    even_times = times[0] + start + even * float(f"{step:.5g}")
+    return even_times, np.interp(even, places, values), doubt.strip()

@@ -28,6 +28,10 @@ from jbeam.readers.variables import Variable, Variables, check_size, choose, lis
 from jbeam.readers.wav import full_scale, is_wav, read_wav
 
 _SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
+_SECONDS_A_DAY = 86_400
+# Excel and MATLAB count the present date in days, within these ranges.
+_DATES = ((30_000, 70_000), (720_000, 770_000))
+_LONGEST_STEP_IN_DAYS = 1 / _SECONDS_A_DAY
 _COUNTER_TITLE = re.compile(r"(sample|index|row)( (number|no|index))?|[nki#]|no")
 _NOTED_UNIT = re.compile(r"(?i)\W*(?:y|vertical|signal)?.?units?(?:.label)?\W+([^,;\t]+)\W*")
 _AXIS_TITLE = re.compile(r"|x (value|axis)")  # as pandas, LabVIEW and oscilloscopes call times
@@ -170,6 +174,16 @@ def _time_step(
 ) -> Step:
     unit = one_unit(units, place(0))
     factor, step = conversion(unit or "s", "s", place(0)), even_step(times, name, place)
+    is_date = any(low < times[0] < high for low, high in _DATES)
+    if not unit and is_date and step.seconds < _LONGEST_STEP_IN_DAYS:
+        in_days = step.scaled(_SECONDS_A_DAY)
+        if sample_time is None:
+            raise InputError(
+                f"{place(0)}: {times[0]:.10g} may be a date in days, which would give a sample "
+                f'time of {in_days.seconds:.4g} s. Name the times "time_s" if they are seconds, '
+                "or set `sample_time`."
+            )
+        return in_days if in_days.allows(sample_time) else step
     if unit or step.seconds < 1:
         return step.scaled(factor)
     if sample_time is None:  # no vibration is sampled once a second

@@ -25,6 +25,8 @@ _NUMBER = re.compile(
 SPACED_NUMBER = re.compile(r"[+\-−]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?")
 _DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+UNCOMPUTED = "#FORMULA!"
+"""This stands in a cell of a workbook whose formula has no stored value."""
 _VALUE = re.compile(
     rf"\(?[+-]?[.,]?\d(?:[\d.,']*\d)?\.?(?:e?[+-]?\d+)?[-)]? ?(?i:{UNIT_WORD})?"
     rf"|(?i:[+-]?(?:nan|inf|infinity|∞)|n/?a|null)|{SPREADSHEET_ERROR}"
@@ -85,6 +87,11 @@ def parse_number(cell: str, mark: str | None) -> float:
     """A cell's value in a table whose decimal mark is `mark`. ValueError says what is wrong."""
     plain = _plain(cell)
     found = _NUMBER.fullmatch(plain)
+    if cell == UNCOMPUTED:
+        raise ValueError(
+            "the cell holds a formula with no stored value. Open the workbook in a spreadsheet "
+            "program, and save it again"
+        )
     if not found:
         cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
         raise ValueError(f"{cause}. Write a plain number, such as -1.5e-3")

@@ -27,23 +27,29 @@ _OTHER_UNIT = re.compile(r"[(\[].*[)\]]|")
 _SPLIT_THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2} 0\d\d([.,]\d+)?")
 _SPOILT_VALUE = re.compile(r"[^\d:=,;]*\d+[.,]\d+\D*")
 _HEAD_ROWS = 300  # the table starts within these
+_SEARCHED_LINES = 10_000  # for a header to offer, once a table is refused
 _HEAD_CELLS = 40  # of a row, enough to tell a header from values
 _BLOCK_CELLS = 100_000
 _BLOCK_CHARACTERS = 1 << 20
 
 
-def read_table(path: Path, max_rows: int | None = None, text: str | None = None) -> list[Column]:
+def read_table(
+    path: Path, max_rows: int | None = None, text: str | None = None, header_row: int | None = None
+) -> list[Column]:
     """The columns of a text table, but for those with neither a name nor values.
 
-    A table of more than `max_rows` rows, or past the limit of an array, is refused.
+    A table of more than `max_rows` rows, or past the limit of an array, is refused. `header_row`
+    is the line of the names, from 1. Without it, that line is looked for.
     """
     text = read_text(path, limits.MAX_TEXT_BYTES) if text is None else text
     _check_line_lengths(path, text)
+    if header_row and header_row > text.count("\n"):
+        raise InputError(f"{path}: there are no values below --header-row {header_row}.")
     declared = _DECLARED_DELIMITER.fullmatch(next(_lines(text), ""))
-    delimiter = declared[1] if declared else find_delimiter(path, _uncommented(text))
-    lines = _uncommented(text)
-    if declared:
-        lines = chain([""], islice(lines, 1, None))
+    below_header = islice(_uncommented(text), header_row, None)
+    delimiter = declared[1] if declared else find_delimiter(path, below_header)
+    skipped = header_row or int(bool(declared))
+    lines: Iterable[str] = chain([""] * skipped, islice(_uncommented(text), skipped, None))
     if delimiter == ONE_COLUMN:  # pandas writes a missing value so, and it is no empty row
         lines = (
             "NaN" if line == '""' and (following in ("", line) or is_value(following)) else line
@@ -59,7 +65,13 @@ def read_table(path: Path, max_rows: int | None = None, text: str | None = None)
 
     notes = tuple(filter(str.strip, islice(_lines(text), head[start].line - 1)))
     above = [row for row in head[:start] if not _is_named_value(row)]
-    names, units = _header(path, above, head[start].line, width, delimiter)
+    if header_row:
+        names, units = _named_header(path, text, header_row, head[:start], width, delimiter)
+    else:
+        names, units = _header(path, above, head[start].line, width, delimiter)
+    # An oscilloscope may put a detail to the right of the table, with its value below its name.
+    details = [f"{name},{value}" for name, value in zip(names, units, strict=False)][width:]
+    notes = (*details, *notes)
     if not names:  # NumPy writes the header as a comment
         comments = [note[found.end() :] for note in notes if (found := _COMMENT.match(note))]
         for row in split_rows(path, comments[-1:], delimiter):
@@ -149,6 +161,9 @@ def _first_data_row(path: Path, head: list[Row]) -> int:
         raise InputError(f"{path}: there are no rows of numbers. Check that the export finished.")
     usual = max(counts, key=lambda pattern: counts[pattern] * len(pattern))
     start = patterns.index(set(usual))
+    # Whatever stands above a row of units is no value.
+    if start == 2 and _is_row_of_units(head[1]):
+        return start
     while start and patterns[start - 1] and not _is_heading(head[: start + 1], usual):
         start -= 1
     if _numbers_columns(head[start].cells, [row.cells for row in head[start + 1 :]]):
@@ -163,6 +178,12 @@ def _first_data_row(path: Path, head: list[Row]) -> int:
         and _SPOILT_VALUE.fullmatch(head[start - 1].cells[0])
     )
     return start - bool(is_spoilt_value)
+
+
+def _is_row_of_units(row: Row) -> bool:
+    """Whether all words of a row after its first cell are units, and spelt out as `Volt` is."""
+    words = [cell for cell in row.cells[1:] if cell and not is_value(cell)]
+    return bool(words) and all(len(word) > 3 and parse_unit(word) for word in words)
 
 
 def _numbers_columns(cells: list[str], below: list[list[str]]) -> bool:
@@ -222,8 +243,10 @@ def _header(
     if not above:
         return [], []
     header, units = above[-1], []
-    is_units = any(map(_KNOWN_UNIT.fullmatch, header.cells)) or all(
-        _OTHER_UNIT.fullmatch(cell) or parse_unit(cell) for cell in header.cells
+    is_units = (
+        any(map(_KNOWN_UNIT.fullmatch, header.cells))
+        or all(_OTHER_UNIT.fullmatch(cell) or parse_unit(cell) for cell in header.cells)
+        or _is_row_of_units(header)
     )
     if is_units and len(above) > 1 and len(above[-2].cells) >= width:
         header, units = above[-2], header.cells
@@ -248,6 +271,27 @@ def _header(
         f"{width} values. Name every column, or start a title with #. With decimal commas, "
         "separate the columns by semicolons."
     )
+
+
+def _named_header(
+    path: Path, text: str, line: int, between: list[Row], width: int, delimiter: str
+) -> tuple[list[str], list[str]]:
+    """The names on that line, and the units, if a row `between` it and the values has them."""
+    title = next(islice(_lines(text), line - 1, None)).lstrip("#%/ ")
+    cells = next(split_rows(path, [title], delimiter), Row(line, [])).cells
+    names = _join_units(cells, width) if delimiter == SPACES else cells
+    if len(names) < width:
+        raise InputError(
+            f"{path}, line {line}: --header-row finds {len(names)} name(s), but the rows have "
+            f"{width} values. Give the line that names every column."
+        )
+    return names, next((row.cells for row in between if any(map(parse_unit, row.cells))), [])
+
+
+def likely_header_rows(text: str) -> list[int]:
+    """The last lines of words before the values, which may serve as `header_row`."""
+    head = enumerate(islice(_lines(text), _SEARCHED_LINES), 1)
+    return [number for number, line in head if re.search(r"[^\W\d_eE]", line)][-3:]
 
 
 def _join_units(words: list[str], width: int) -> list[str]:

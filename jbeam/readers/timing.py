@@ -11,8 +11,12 @@ from jbeam.errors import InputError
 from jbeam.readers.spelling import parse_number, parse_title
 from jbeam.readers.units import conversion, parse_unit
 
-TIME_TITLE = re.compile(r"t|tout|(elapsed |relative )?times?( ?stamp)?|zeit|temps|tiempo")
-STEP_NAME = re.compile(r"ts|dt|delta ?[tx]|time ?step|sampl(e|ing) ?(time|period|interval)")
+TIME_TITLE = re.compile(
+    r"t|tout|(elapsed |relative )?times?( ?stamp)?|seconds elapsed|zeit|temps|tiempo"
+)
+STEP_NAME = re.compile(
+    r"ts|dt|delta ?[tx]|time ?step|(x ?)?increment|sampl(e|ing) ?(time|period|interval)"
+)
 RATE_NAME = re.compile(r"fs|sampl(e|ing) ?(rate|freq(uency)?)")
 _NAMED_VALUE = re.compile(
     r"""\W*(?P<name>[^\d,;:=\t"|]+?)[\s,;:="|]+(?P<value>\d[\d.,]*?(?:[eE][+-]?\d+)?)

@@ -10,11 +10,37 @@ import numpy as np
 from jbeam import limits
 from jbeam.errors import InputError
 from jbeam.readers.text import open_file, read_start
+from jbeam.readers.variables import warn
 
 _START = re.compile(rb"(?:\xef\xbb\xbf)?\s* {4}-1 *[\r\n]+ {1,5}\d+(?:b| *[\r\n])")
 _DELIMITER = re.compile(rb" {4}-1 *[\r\n]+ {4}58")
 _FUNCTION_DATASET = 58
+_UNITS_DATASET = 164
 _HEADER_LINES = 13
+# Line 7 of a function's header gives the type of its values, their count and whether it is even.
+_FORM_LINE = 8
+_UNEVEN_DOUBLES = {4: 2, 6: 3}  # by that type: the numbers for each point
+_FIRST_FIELD = 13  # characters
+_NUMBER = re.compile(rb"[-+]?\d*\.\d+(?:[eEdD][-+]?\d{1,3})?")
+_AXIS_UNITS = {19: "rpm", 20: "order"}  # by the type of an axis that is no time and not in hertz
+# By the type of a quantity: its SI unit, and its powers of length and of force.
+_ALONG = {
+    2: ("Pa", -2, 1),
+    8: ("m", 1, 0),
+    9: ("N", 0, 1),
+    11: ("m/s", 1, 0),
+    12: ("m/s^2", 1, 0),
+    13: ("N", 0, 1),
+    15: ("Pa", -2, 1),
+}
+_ABOUT = _ALONG | {
+    8: ("rad", 0, 0),
+    9: ("N m", 1, 1),
+    11: ("rad/s", 0, 0),
+    12: ("rad/s^2", 0, 0),
+    13: ("N m", 1, 1),
+}
+_LAST_TRANSLATION = 3  # of the directions. Those above it are rotations.
 _GENERAL, _TIME_RESPONSE, _FREQUENCY_RESPONSE = 0, 1, 4
 
 
@@ -27,6 +53,13 @@ class Function(NamedTuple):
     axis: np.ndarray
     axis_unit: str
     points: tuple[str, str]
+
+
+class _System(NamedTuple):
+    """How many of the file's units make a metre and a newton."""
+
+    length: float
+    force: float
 
 
 def is_uff(path: Path) -> bool:
@@ -45,10 +78,13 @@ def read_uff(path: Path) -> list[Function]:
             raise EOFError("its last dataset does not end")
         # pyuff reads only from a plain file, and takes it as UTF-8.
         plain = Path(folder, "plain.uff")
-        plain.write_bytes(_headers_as_utf8(content.rstrip(b"\x1a\0 \r\n") + b"\n"))
-        sets = _function_datasets(plain)
-        kinds = (_GENERAL, _TIME_RESPONSE, _FREQUENCY_RESPONSE)
-        functions = [_function(one) for one in sets if one["func_type"] in kinds]
+        plain.write_bytes(_standard(content.rstrip(b"\x1a\0 \r\n") + b"\n"))
+        functions, system = [], None
+        for fields in _datasets(plain):
+            if fields["type"] == _UNITS_DATASET:
+                system = _System(fields["length"], fields["force"])
+            elif fields["func_type"] in (_GENERAL, _TIME_RESPONSE, _FREQUENCY_RESPONSE):
+                functions.append(_function(path, fields, system))
     if not functions:
         raise InputError(
             f"{path}: there is no time response and no frequency response. Export them as "
@@ -57,7 +93,7 @@ def read_uff(path: Path) -> list[Function]:
     return functions
 
 
-def _function_datasets(path: Path) -> list[dict[str, Any]]:
+def _datasets(path: Path) -> list[dict[str, Any]]:
     import pyuff
 
     opened = pyuff.UFF(str(path))
@@ -65,17 +101,36 @@ def _function_datasets(path: Path) -> list[dict[str, Any]]:
         types, read = opened.get_dataset_types(), opened.read_datasets
     else:  # Older Pythons are offered only a pyuff from before these names.
         types, read = opened.get_set_types(), opened.read_sets
-    return [read(int(index)) for index in np.flatnonzero(types == _FUNCTION_DATASET)]
+    wanted = np.isin(types, (_FUNCTION_DATASET, _UNITS_DATASET))
+    return [read(int(index)) for index in np.flatnonzero(wanted)]
 
 
-def _headers_as_utf8(content: bytes) -> bytes:
-    """Header lines in a legacy code page become UTF-8. The values after them may be binary."""
+def _standard(content: bytes) -> bytes:
+    """Header lines in a legacy code page become UTF-8, and text values get their usual widths."""
     starts = [found.start() for found in _DELIMITER.finditer(content)]
     parts = [content[: starts[0]] if starts else content]
     for start, end in zip(starts, [*starts[1:], len(content)], strict=False):
         *header, body = content[start:end].split(b"\n", _HEADER_LINES)
-        parts += [_as_utf8(line) + b"\n" for line in header] + [body]
+        parts += [_as_utf8(line) + b"\n" for line in header]
+        parts.append(_in_usual_widths(header, body))
     return b"".join(parts)
+
+
+def _in_usual_widths(header: list[bytes], body: bytes) -> bytes:
+    """Some programs write an uneven axis as wide as its doubles, where it should be narrower."""
+    first = _NUMBER.search(body)
+    if header[1].split()[0] != b"58" or not first or first.end() <= _FIRST_FIELD:
+        return body
+    kind, _, is_even = map(int, header[_FORM_LINE].split()[:3])
+    if is_even or kind not in _UNEVEN_DOUBLES:
+        return body
+    values, end, rest = body.partition(b"\n    -1")
+    numbers = [float(text.lower().replace(b"d", b"e")) for text in _NUMBER.findall(values)]
+    form = b"%13.5e" + b"%20.12e" * (_UNEVEN_DOUBLES[kind] - 1)
+    points = [form % tuple(row) for row in np.reshape(numbers, (-1, _UNEVEN_DOUBLES[kind]))]
+    each = 4 // _UNEVEN_DOUBLES[kind]
+    lines = (b"".join(points[index : index + each]) for index in range(0, len(points), each))
+    return b"\n".join(lines) + end + rest
 
 
 def _as_utf8(line: bytes) -> bytes:
@@ -85,23 +140,42 @@ def _as_utf8(line: bytes) -> bytes:
         return line.decode("cp1252", "replace").encode()
 
 
-def _function(fields: dict[str, Any]) -> Function:
+def _function(path: Path, fields: dict[str, Any], system: _System | None) -> Function:
     def text(key: str) -> str:
         return re.sub(r"(?i)^none$", "", str(fields.get(key, "")).strip())
 
     def point(end: str) -> str:
-        return f"{text(f'{end}_ent_name')} {text(f'{end}_node')}/{text(f'{end}_dir')}".strip()
+        return (
+            f"{text(f'{end}_ent_name')} {text(f'{end}_node')}/{abs(fields[f'{end}_dir'])}".strip()
+        )
+
+    def unit_of(part: str, end: str) -> tuple[str, float]:
+        """A unit, and what brings the values to it. The function's own label comes first."""
+        known = _ABOUT if abs(fields[f"{end}_dir"]) > _LAST_TRANSLATION else _ALONG
+        label, kind = text(f"{part}_axis_units_lab"), fields.get(f"{part}_spec_data_type")
+        if label or system is None or kind not in known:
+            return label, 1.0
+        name, length, force = known[kind]
+        return name, system.length**-length * system.force**-force
 
     count = fields["num_pts"]
     if len(fields["data"]) < count:
         raise EOFError(f"a dataset has {len(fields['data']):,} of its {count:,} values")
     name = text("id1") or text("rsp_ent_name") or text("ordinate_axis_lab") or point("rsp")
-    unit, below = text("ordinate_axis_units_lab"), text("orddenom_axis_units_lab")
+    (unit, above), (below, under) = unit_of("ordinate", "rsp"), unit_of("orddenom", "ref")
+    values = np.asarray(fields["data"][:count]) * above / under
+    ends = ("rsp", "ref") if np.iscomplexobj(values) else ("rsp",)
+    if sum(fields[f"{end}_dir"] < 0 for end in ends) % 2:
+        values = -values
+        warn(
+            f"{path}: {name} was measured in a negative direction, so its sign is changed. If the "
+            "controller uses that sensor or actuator as it was mounted, set sensor.gain = -1."
+        )
     return Function(
         name,
         f"({unit})/({below})" if unit and below else unit,
-        np.asarray(fields["data"][:count]),
+        values,
         np.asarray(fields["x"][:count]),
-        text("abscissa_axis_units_lab"),
+        text("abscissa_axis_units_lab") or _AXIS_UNITS.get(fields["abscissa_spec_data_type"], ""),
         (point("rsp"), point("ref")),
     )

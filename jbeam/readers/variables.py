@@ -28,13 +28,35 @@ class Variable(NamedTuple):
     labels: tuple[str, ...] = ()
 
 
+class Description(NamedTuple):
+    """What a file says of a signal beside its values.
+
+    Attributes:
+        label: Its own name, if that is not the variable's.
+        unit: As the file spells it.
+        axis: The variable that holds its times.
+        clock: The time of its first sample and the step, in seconds.
+    """
+
+    label: str = ""
+    unit: str = ""
+    axis: str = ""
+    clock: tuple[float, float] | None = None
+
+
 @dataclass
 class Variables:
-    """A file's arrays of numbers, and a phrase that says what each other entry is."""
+    """A file's arrays of numbers, and a phrase that says what each other entry is.
+
+    Only the reader of records looks at `elements`, which are the arrays inside struct arrays, and
+    at `described`.
+    """
 
     path: Path
     arrays: dict[str, Variable] = field(default_factory=dict)
     others: dict[str, str] = field(default_factory=dict)
+    elements: dict[str, Variable] = field(default_factory=dict)
+    described: dict[str, Description] = field(default_factory=dict)
 
     def read(self, name: str | None) -> np.ndarray:
         """The array `name`, or the only one: dense, real, finite and at least 2-D."""

@@ -5,14 +5,17 @@ import io
 import itertools
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jbeam import limits
 from jbeam.errors import InputError
+from jbeam.readers.spelling import UNCOMPUTED
 from jbeam.readers.text import open_file, read_start
 from jbeam.readers.variables import choose, listing
 
+_Cells = tuple[object, ...]
 _HEAD_ROWS = 300
 _FEWEST_ROWS = 30  # of numbers, in a sheet that holds a record and not notes
 
@@ -46,9 +49,24 @@ def sheet_text(path: Path, name: str | None = None) -> str:
                 f"{path}: several sheets hold numbers: {listing([s.title for s in sheets])}. "
                 f"Name one, as in {path.name}#{sheets[0].title}."
             )
+        written = openpyxl.load_workbook(file, read_only=True)[sheets[0].title]
+        written.reset_dimensions()
+        rows = _marked(*(sheet.iter_rows(values_only=True) for sheet in (sheets[0], written)))
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(sheets[0].iter_rows(values_only=True))
+        csv.writer(text, lineterminator="\n").writerows(rows)
         return text.getvalue()
+
+
+def _marked(values: Iterator[_Cells], formulas: Iterator[_Cells]) -> Iterator[_Cells]:
+    """The rows of values, with a mark for each formula that was never computed."""
+    numbered = enumerate(formulas)
+    for number, row in enumerate(values):
+        # The formulas are read only as far as the last empty cell, since that takes as long again.
+        if None in row and any(value is not None for value in row):
+            cells = next(cells for other, cells in numbered if other == number)
+            pairs = zip(row, cells, strict=False)
+            row = tuple(UNCOMPUTED if value is None and cell else value for value, cell in pairs)
+        yield row
 
 
 def _holds_numbers(sheet: Any) -> bool:

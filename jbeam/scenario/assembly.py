@@ -61,7 +61,7 @@ def assemble(tables: Schema) -> Loop:
     _check_chain(tables, outline)
     window_steps = round(min(tables.metrics.window, tables.duration) / tables.sample_time)
     noisy = bool(tables.sensor.noise or tables.sensor.noise_file)
-    steady = tables.disturbance.kind == "tones" and not noisy
+    steady = tables.disturbance.kind == "tones" and not (noisy or tables.disturbance.rms)
     blocks = {name: getattr(tables, name) for name in _BLOCKS}
     if tables.guard is None and tables.schedule and tables.schedule.bad_readings:
         blocks["guard"] = GuardTable()

@@ -99,6 +99,11 @@ class Scenario:
             found |= {f"{name}.{key}": item for key, item in declared_settings(table.block).items()}
         return found
 
+    def tolerances(self) -> dict[str, float]:
+        """The keys of `[uncertainty]` that are set. They are named as the errors of a rig are."""
+        table = self.tables.uncertainty
+        return table.model_dump(exclude_none=True) if table else {}
+
     def unit(self, key: str) -> str:
         about = marker(self._field(key), About)
         return about.unit if about else ""

@@ -73,6 +73,20 @@ class MetricsTable(Table):
     ] = "displacement"
 
 
+Tolerance = Annotated[float, Field(ge=0, lt=1)] | None
+
+
+class UncertaintyTable(Table):
+    """How far the true rig may be from this model, as `jbeam identify` measured it.
+
+    Each is the half-width of a range, as a share of the value: 0.05 is ±5%.
+    """
+
+    stiffness: Annotated[Tolerance, About("Twice that of the modes' frequencies.")] = None
+    damping: Annotated[Tolerance, About("Of the modes' damping ratios.")] = None
+    gain: Annotated[Tolerance, About("Of the response from the actuators to the sensors.")] = None
+
+
 class SolverTable(Table):
     """How the plant is advanced."""
 
@@ -114,6 +128,7 @@ class Schema(Table):
     command_stage: Kind | None = None
     schedule: stage_tables.ScheduleTable | None = None
     events: event_table.EventsTable | None = None
+    uncertainty: UncertaintyTable | None = None
     metrics: MetricsTable = Field(default_factory=MetricsTable)
     solver: SolverTable = Field(default_factory=SolverTable)
 

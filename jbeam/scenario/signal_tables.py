@@ -38,6 +38,19 @@ Column = Annotated[
 RecordingSampleTime = Annotated[
     Positive | None, About("The recording's sample time, if the file does not give it.", "s")
 ]
+Bands = Annotated[
+    Annotated[
+        list[Annotated[list[NonNegative], Field(min_length=3, max_length=3)]],
+        Field(min_length=1, max_length=limits.MAX_BANDS),
+    ]
+    | None,
+    About(
+        "The spectrum of the random part, as rows of [from, to, size]. The frequencies are in "
+        "hertz, and the sizes are in the ratio of the bands' RMS. By default it is white."
+    ),
+]
+# A band may end this share above the Nyquist frequency, which rounding can cause.
+_ROUNDED = 1e-5
 
 
 class DisturbanceTable(KindTable):
@@ -72,8 +85,18 @@ def _in_step(frequency: list[float] | list[list[float]], amplitude: object) -> I
         yield f"disturbance.amplitude needs one value, or one for each of the {tones} tones."
 
 
+def _band_problems(bands: list[list[float]] | None, sample_time: float) -> Iterator[str]:
+    if bands and not (all(low < high for low, high, _ in bands) and any(x for *_, x in bands)):
+        yield "Each row of disturbance.bands must rise from its first value, and one needs a size."
+    elif bands and (top := max(high for _, high, _ in bands)) * sample_time > 0.5 + _ROUNDED:
+        yield (
+            f"disturbance.bands reaches {top:g} Hz, past the Nyquist frequency of "
+            f"{0.5 / sample_time:g} Hz. End it there, or shorten sample_time."
+        )
+
+
 class TonesTable(DisturbanceTable):
-    """A sum of sines."""
+    """A sum of sines, perhaps with random motion."""
 
     kind: Literal["tones"] = "tones"
     frequency: Annotated[Frequencies, PHYSICAL, About("Of each tone.", "Hz", ("f_dist",))]
@@ -83,20 +106,38 @@ class TonesTable(DisturbanceTable):
         About("Of all tones, or of each, in the plant's disturbance unit."),
     ] = 1.0
     phase: Annotated[float | Numbers | None, About("At t = 0. By default zero.", "rad")] = None
+    rms: Annotated[
+        Positive | None,
+        PHYSICAL,
+        About("Of a random part that is held over each sample, in the plant's disturbance unit."),
+    ] = None
+    bands: Bands = None
 
     def build(self, context: Context) -> Any:
-        from jbeam.blocks.disturbances import Tones
+        from jbeam.blocks.disturbances import NoisyTones, Tones
+        from jbeam.scenario.random_motion import banded_noise
 
-        keys = ("frequency", "amplitude", "phase")
-        return self.mirror(Tones, **{key: as_list(getattr(self, key) or 0.0) for key in keys})
+        keys = {
+            key: as_list(getattr(self, key) or 0.0) for key in ("frequency", "amplitude", "phase")
+        }
+        if self.rms is None:
+            return self.mirror(Tones, **keys)
+        bands = self.bands or [[0, 0.5 / context.sample_time, 1]]
+        return self.mirror(NoisyTones, motion=banded_noise(bands, context.sample_time), **keys)
 
     def problems(self, scenario: Any) -> Iterator[str]:
+        if self.rms is not None:
+            yield from _band_problems(self.bands, scenario.sample_time)
         tones = len(as_list(self.frequency))
         for key in ("amplitude", "phase"):
             if len(as_list(getattr(self, key))) not in (1, tones):
                 yield f"disturbance.{key} needs one value, or one for each of the {tones} tones."
         if not any(as_list(self.amplitude)) and scenario.reference is None:
             yield "disturbance.amplitude is zero, so there is nothing to attenuate. Raise it."
+
+    def doubts(self, scenario: Any) -> Iterator[str]:
+        if self.bands and self.rms is None:
+            yield "disturbance.bands has no effect without disturbance.rms. Set it, or drop both."
 
 
 class StepsTable(DisturbanceTable):
@@ -151,17 +192,24 @@ class ChirpTable(DisturbanceTable):
 
 
 class NoiseTable(DisturbanceTable):
-    """Gaussian white noise from the scenario's `seed`, held over each sample."""
+    """Gaussian noise from the scenario's `seed`, held over each sample."""
 
     has_tones: ClassVar[bool] = False
 
     kind: Literal["noise"]
     rms: Annotated[Positive, PHYSICAL, About("In the plant's disturbance unit.")] = 1.0
+    bands: Bands = None
 
     def build(self, context: Context) -> Any:
-        from jbeam.blocks.disturbances import Noise
+        from jbeam.blocks.disturbances import BandedNoise, Noise
+        from jbeam.scenario.random_motion import banded_noise
 
-        return self.mirror(Noise)
+        if self.bands is None:
+            return self.mirror(Noise)
+        return self.mirror(BandedNoise, motion=banded_noise(self.bands, context.sample_time))
+
+    def problems(self, scenario: Any) -> Iterator[str]:
+        yield from _band_problems(self.bands, scenario.sample_time)
 
 
 class ImpactTable(DisturbanceTable):

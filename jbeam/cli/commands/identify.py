@@ -1,19 +1,24 @@
 """`jbeam identify`."""
 
 import re
+import time
 from typing import Annotated
 
 import typer
 
 from jbeam.cli import common
 from jbeam.errors import InputError
+from jbeam.studies.options import Progress
+
+# A fit that ends within so many seconds reports no progress.
+_QUIET_SECONDS = 3.0
 
 Records = Annotated[
     list[str],
     typer.Argument(
         metavar="RECORD...",
-        help="Name a time record or a frequency response, or several files of its columns. "
-        "simulated-rig is a built-in example.",
+        help="Name a time record or a frequency response, or several files: its columns, "
+        "or separate records of one rig. simulated-rig is a built-in example.",
     ),
 ]
 Inputs = Annotated[
@@ -63,6 +68,31 @@ Downsample = Annotated[
     int,
     typer.Option("--downsample", metavar="N", help="Write the scenario for a rate N times lower."),
 ]
+Continuous = Annotated[
+    bool | None,
+    typer.Option(
+        "--continuous/--sampled",
+        help="Whether a frequency response lacks the controller's hold, or includes it.",
+    ),
+]
+HeaderRow = Annotated[
+    int | None,
+    typer.Option("--header-row", metavar="N", help="The line that names the columns."),
+]
+Time = Annotated[str | None, typer.Option("--time", metavar="COLUMN", help="The column of times.")]
+Axes = Annotated[
+    str | None,
+    typer.Option(
+        "--axes",
+        metavar="NAMES",
+        help="The axes of the arrays in order, from samples, channels, periods and realisations.",
+    ),
+]
+
+
+def _once_slow(progress: Progress) -> Progress:
+    start = time.monotonic()
+    return lambda *work: progress(*work) if time.monotonic() > start + _QUIET_SECONDS else None
 
 
 def parse_band(text: str | None) -> tuple[float, float] | None:
@@ -87,6 +117,10 @@ def identify(
     band: Band = None,
     fit_rows: FitRows = None,
     downsample: Downsample = 1,
+    continuous: Continuous = None,
+    header_row: HeaderRow = None,
+    times: Time = None,
+    axes: Axes = None,
     settings: common.SetOption = None,
     out: common.OutOption = None,
     overwrite: common.OverwriteOption = False,
@@ -95,8 +129,8 @@ def identify(
     """Fit a model to a rig's measurement, and write a scenario that is ready to tune.
 
     It finds the order and the delay by itself, judges the model on samples that it held back, and
-    warns of a record that cannot be trusted. It reads CSV, Excel, MAT, NumPy, WAV and UFF files.
-    --set changes the scenario that is written.
+    warns of a record that cannot be trusted. It reads text tables, and Excel, MAT, NumPy, HDF5,
+    Parquet, TDMS, WAV and UFF files. --set changes the scenario that is written.
 
     \b
     Example:
@@ -106,22 +140,30 @@ def identify(
     ends = parse_band(band)
     output = common.Output(out, overwrite, as_json, default="identify")
     output.spare([*records, *filter(None, [disturbance])], "model.mat", "runs.csv")
-    with common.values_of(settings) as values, common.progress_bar("Identifying"):
-        from jbeam.studies.identification import result, study
+    with common.values_of(settings) as values, common.progress_bar("Identifying") as progress:
+        from jbeam.studies.identification import refusal, result, study
 
-        found = study.identify(
-            records,
-            inputs,
-            outputs,
-            disturbance=disturbance,
-            sample_time=sample_time,
-            frequency_step=frequency_step,
-            order=order,
-            delay=delay,
-            band=ends,
-            fit_rows=fit_rows,
-            downsample=downsample,
-            values=values,
-        )
+        try:
+            found = study.identify(
+                records,
+                inputs,
+                outputs,
+                disturbance=disturbance,
+                sample_time=sample_time,
+                frequency_step=frequency_step,
+                order=order,
+                delay=delay,
+                band=ends,
+                fit_rows=fit_rows,
+                downsample=downsample,
+                values=values,
+                continuous=continuous,
+                header_row=header_row,
+                time=times,
+                axes=axes,
+                progress=_once_slow(progress),
+            )
+        except refusal.RefusedFit as refused:
+            raise (refused.draw(output.folder(), overwrite) if output.saves else refused) from None
     if (folder := output.deliver(found)) and found.trusted:
         common.suggest("tune a controller for it", "tune", folder / result.SCENARIO, "--robust")

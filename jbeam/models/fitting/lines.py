@@ -11,13 +11,15 @@ from jbeam.limits import MAX_IDENTIFIED_DELAY
 _MOST_PLAIN_LINES = 8_200
 _BLOCKS_AN_OCTAVE = 1_000  # past that number; a block is then at most 0.1% wide
 _SPARE_DELAY = 4  # samples past the first estimate that the search may go
+_USUAL_LAG = 256  # samples. A lag of so many must be twice as strong, since it costs as many rows.
+_AS_STRONG = 0.8  # of the strongest lag's squared correlation
 _WINDOW_END = 0.01  # what the exponential window of a hit leaves of the last sample
 
 
 class Lines(NamedTuple):
-    """y = G(z) u + T(z) start + a real combination of `extra` + noise, for each column.
+    """y = G(z) u + T(z) starts + a real combination of `extra` + noise, for each column.
 
-    T has the poles of G. It takes up the states at both ends of a record exactly, so that no
+    T has the poles of G. It takes up the states at both ends of each record exactly, so that no
     window is needed and nothing leaks.
     """
 
@@ -26,10 +28,15 @@ class Lines(NamedTuple):
     """(inputs, lines)."""
     y: np.ndarray
     """(outputs, lines)."""
-    start: np.ndarray | None
+    starts: np.ndarray
+    """(records, lines). A frequency response has no row, and nor have hits."""
     extra: np.ndarray
     resolution: float
     """The spacing of the lines, in radians a sample."""
+
+    def scaled(self, inputs: np.ndarray, outputs: np.ndarray) -> "Lines":
+        """The lines of signals that are this many times as large."""
+        return self._replace(u=self.u * inputs[:, None], y=self.y * outputs[:, None])
 
 
 class Data(NamedTuple):
@@ -39,9 +46,16 @@ class Data(NamedTuple):
     lag: int
     """A first estimate of the delay. It is negative if the output leads the input."""
     delays: range
+    allows_feedthrough: bool = True
+    """Whether an output may follow the input of its own row."""
+    hits: int = 1
+    """So many hits share their window, which makes lines that far apart share their errors."""
+    is_response: bool = False
+    """Whether the lines are ratios. Ambient motion then adds errors that follow their own gain."""
 
     def first_delays(self) -> list[int]:
-        guesses = (0, self.lag // 2, self.lag - 4, self.lag - 1)
+        lag = self.delays[-1] - _SPARE_DELAY
+        guesses = (0, lag // 2, lag - 4, lag - 1)
         return sorted({min(max(guess, self.delays[0]), self.delays[-1]) for guess in guesses})
 
     def combined(self, most: int) -> "Data":
@@ -57,57 +71,94 @@ class Data(NamedTuple):
 
 
 def from_record(
-    u: np.ndarray, y: np.ndarray, band: tuple[float, float], delay: int | None = None
+    u: np.ndarray,
+    y: np.ndarray,
+    joints: np.ndarray,
+    band: tuple[float, float],
+    delay: int | None = None,
 ) -> Data:
-    """`u` and `y` are (samples, channels), and `band` is in radians a sample."""
-    lag = _record_lag(u, y, band)
-    delays = _delays(lag, delay)
+    """Turn records that follow one another into lines.
+
+    Args:
+        u: The inputs, as (samples, channels).
+        y: The outputs, likewise.
+        joints: The first row of each record after the first.
+        band: In radians a sample.
+        delay: In samples, if it is known.
+
+    Returns:
+        The lines in that band.
+    """
+    inputs, outputs = np.split(u, joints), np.split(y, joints)
+    shortest = min(map(len, inputs))
+    lags, strength = lag_strength(u, y, band, longest_delay(shortest))
+    strength /= 1 + np.abs(lags) / _USUAL_LAG
+    # Feedback may outweigh the rig, but it cannot act before the input does.
+    delays = _delays(strongest_lag(lags[lags >= 0], strength[lags >= 0]), delay)
     longest = delays[-1]
-    is_hit = is_one_burst(u)
-    if is_hit:  # The rig was at rest, and the hit may come in the very first samples.
-        u = np.pad(u - np.median(u, axis=0), ((longest, 0), (0, 0)))
+    are_hits = all(map(is_one_burst, inputs))
+    if are_hits:  # The rig was at rest, and a hit may come in the very first samples.
+        inputs = [np.pad(one - np.median(one, axis=0), ((longest, 0), (0, 0))) for one in inputs]
     else:
-        y = y[longest:]
-    count = len(y) if len(y) < 2 * _MOST_PLAIN_LINES else scipy.fft.prev_fast_len(len(y), True)
+        outputs = [one[longest:] for one in outputs]
+    lengths = np.array([len(one) for one in outputs])
+    count = int(lengths.sum())
+    count = count if count < 2 * _MOST_PLAIN_LINES else scipy.fft.prev_fast_len(count, True)
     # A hit is too like a starting state to fit both. An exponential window ends it exactly.
-    decay = _WINDOW_END ** (1 / count) if is_hit else 1.0
-    window = decay ** np.arange(count)
+    decay = _WINDOW_END ** (1 / shortest) if are_hits else 1.0
+    window = decay ** np.concatenate([np.arange(length) for length in lengths])[:count]
     angles = 2 * np.pi * scipy.fft.rfftfreq(count)
     kept = np.flatnonzero((angles > 0) & (angles >= band[0]) & (angles <= band[1]))
+    z = np.exp(1j * angles[kept]) / decay
 
     def transform(signals: np.ndarray) -> np.ndarray:
         return scipy.fft.rfft(signals[:count].T * window, norm="ortho")[:, kept]
 
-    ramp = np.linspace(-1, 1, count)[:, None]
-    outputs, extra = transform(y), transform(np.hstack([ramp, ramp**0]) if is_hit else ramp)
+    # Each record has an offset of its own. Without a window, one of them shows only at 0 Hz.
+    offsets = np.repeat(np.eye(len(lengths), dtype=bool), lengths, axis=0)[:count, not are_hits :]
+    extra = transform(np.column_stack([np.linspace(-1, 1, count), offsets]))
+    first_rows = np.zeros(0) if are_hits else lengths.cumsum() - lengths
+    starts = np.exp(1j * np.outer(1 - first_rows, angles[kept])) / np.sqrt(count)
+    measured = transform(np.vstack(outputs))
 
     def lines(delay: int) -> Lines:
-        z = np.exp(1j * angles[kept]) / decay
-        start = None if is_hit else z / np.sqrt(count)
-        plain = Lines(z, transform(u[longest - delay :]), outputs, start, extra, angles[1])
+        late = [one[longest - delay :][:rows] for one, rows in zip(inputs, lengths, strict=True)]
+        plain = Lines(z, transform(np.vstack(late)), measured, starts, extra, angles[1])
         return plain if len(kept) <= _MOST_PLAIN_LINES else _merged(plain, kept)
 
-    return Data(lines, lag, delays)
+    return Data(lines, strongest_lag(lags, strength), delays, hits=len(inputs) if are_hits else 1)
 
 
-def from_response(angles: np.ndarray, response: np.ndarray, delay: int | None = None) -> Data:
-    """`response` is (lines, outputs, inputs), at `angles` in radians a sample."""
+def longest_delay(rows: int) -> int:
+    """In samples, the longest delay that is looked for in a record of so many rows."""
+    return min(MAX_IDENTIFIED_DELAY, rows // 3)
+
+
+def from_response(
+    angles: np.ndarray, response: np.ndarray, places: np.ndarray, delay: int | None = None
+) -> Data:
+    """`response` is (lines, outputs, inputs), at `angles` in radians a sample.
+
+    The model is fitted at the angles `places`, but for its delay.
+    """
     count, outputs, inputs = response.shape
-    resolution = float(np.quantile(np.diff(angles), 0.1))
+    resolution = float(np.quantile(np.diff(places), 0.1))
     # A longer delay would turn the phase too far from one line to the next to be followed.
     reach = int(min(MAX_IDENTIFIED_DELAY, 1 / np.median(np.diff(angles))))
     lags, some = np.arange(-reach, reach + 1), slice(None, None, -(-count // 2000))
     phases = _unit(response[some]).reshape(-1, outputs * inputs)
     strength = np.abs((np.exp(1j * np.outer(lags, angles[some])) @ phases).real).sum(axis=1)
     lag = int(lags[strength.argmax()])
-    z = np.tile(np.exp(1j * angles), inputs)
+    z = np.tile(np.exp(1j * places), inputs)
     u = np.repeat(np.eye(inputs), count, axis=1)
     y = np.ascontiguousarray(response.transpose(1, 2, 0)).reshape(outputs, -1)
+    no_rows = np.zeros((0, len(z)), complex)
 
     def lines(delay: int) -> Lines:
-        return Lines(z, u * z**-delay, y, None, np.zeros((0, len(z)), complex), resolution)
+        late = np.tile(np.exp(-1j * delay * angles), inputs)
+        return Lines(z, u * late, y, no_rows, no_rows, resolution)
 
-    return Data(lines, lag, _delays(lag, delay))
+    return Data(lines, lag, _delays(lag, delay), is_response=True)
 
 
 def _delays(lag: int, fixed: int | None) -> range:
@@ -125,10 +176,18 @@ def _unit(values: np.ndarray) -> np.ndarray:
     return values / np.maximum(np.abs(values), np.finfo(float).tiny)
 
 
-def _record_lag(u: np.ndarray, y: np.ndarray, band: tuple[float, float]) -> int:
-    """Where the cross-correlation peaks once every line counts alike, so that no mode rings."""
+def lag_strength(
+    u: np.ndarray, y: np.ndarray, band: tuple[float, float], reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lags within ±`reach`, and the squared cross-correlation at each.
+
+    Every line counts alike, so that no mode rings.
+    """
+    # Second differences of both keep the phase between them. They take out the drift of a free
+    # body, whose ends would leak into every line.
+    rest = np.repeat(np.median(u, axis=0, keepdims=True), 2, axis=0)
+    u, y = np.diff(u, 2, axis=0, prepend=rest), np.pad(np.diff(y, 2, axis=0), ((2, 0), (0, 0)))
     count = scipy.fft.next_fast_len(len(u), True)
-    reach = min(MAX_IDENTIFIED_DELAY, len(u) // 8)
     lags = np.arange(-reach, reach + 1)
     angles = 2 * np.pi * scipy.fft.rfftfreq(count)
     inside = (angles >= band[0]) & (angles <= band[1])
@@ -137,14 +196,19 @@ def _record_lag(u: np.ndarray, y: np.ndarray, band: tuple[float, float]) -> int:
     for column in y.T:
         output = _unit(scipy.fft.rfft(column, count))
         strength += sum(scipy.fft.irfft(output * each, count)[lags] ** 2 for each in inputs)
-    return int(lags[strength.argmax()])
+    return lags, strength
+
+
+def strongest_lag(lags: np.ndarray, strength: np.ndarray) -> int:
+    """A periodic input fits again after each period, so the shortest of the best lags counts."""
+    best = lags[strength >= _AS_STRONG * strength.max()]
+    return int(best[np.abs(best).argmin()])
 
 
 def _merged(lines: Lines, numbers: np.ndarray) -> Lines:
     """Narrow blocks of lines, each projected on its inputs. That keeps what it says about G."""
     inputs, outputs = len(lines.u), len(lines.y)
-    starts = [] if lines.start is None else [lines.start[None]]
-    signals = np.vstack([lines.u, lines.y, lines.extra, *starts])
+    signals = np.vstack([lines.u, lines.y, lines.extra, lines.starts])
     sizes = 2 ** np.log2(np.maximum(numbers / _BLOCKS_AN_OCTAVE, 1)).astype(int)
     points, parts = [], []
     for size in np.unique(sizes):
@@ -159,9 +223,7 @@ def _merged(lines: Lines, numbers: np.ndarray) -> Lines:
         centres = (np.abs(basis) ** 2 @ lines.z[blocks, None]).ravel()
         points.append(_unit(centres) * np.abs(lines.z[0]))
         parts.append((basis @ stacked).reshape(-1, len(signals)).T)
-    u, y, extra, start = np.split(
+    u, y, extra, starts = np.split(
         np.ascontiguousarray(np.hstack(parts)), np.cumsum([inputs, outputs, len(lines.extra)])
     )
-    return Lines(
-        np.concatenate(points), u, y, start[0] if starts else None, extra, lines.resolution
-    )
+    return Lines(np.concatenate(points), u, y, starts, extra, lines.resolution)

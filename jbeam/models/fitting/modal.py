@@ -26,9 +26,28 @@ class Modal(NamedTuple):
         """The number of states, without the delay's."""
         return count_states(self.poles)
 
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether an output follows the input of its own row."""
+        return bool(self.d.any() and not self.delay)
+
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pole's natural frequency in radians a sample, and its damping ratio."""
+        return modes_of(self.poles)
+
+    def residues(self) -> np.ndarray:
+        """c_i b_i, laid out (poles, outputs, inputs)."""
+        return np.einsum("on,ni->noi", self.c, self.b)
+
+    def shares(self) -> np.ndarray:
+        """For each pole, its largest share of any path's response at its own frequency."""
+        z = np.exp(1j * np.angle(self.poles))
+        own = np.abs(self.residues() / (z - self.poles)[:, None, None])
+        return (own / (np.abs(self.response(z)) + np.finfo(float).tiny)).max(axis=(1, 2))
+
     def response(self, z: np.ndarray) -> np.ndarray:
         """G at each point, laid out (points, outputs, inputs)."""
-        residues = np.einsum("on,ni->noi", self.c, self.b)
+        residues = self.residues()
         total = self.d + np.tensordot(1 / (z[:, None] - self.poles), residues, 1)
         total += np.tensordot(1 / (z[:, None] - self.poles.conj()), residues.conj(), 1)
         return total * z[:, None, None] ** -self.delay
@@ -82,6 +101,12 @@ class Modal(NamedTuple):
         for _ in range(self.delay):
             system = one_later(system)
         return system
+
+
+def modes_of(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The natural frequencies in radians a sample, and the damping ratios."""
+    rates = np.log(np.where(poles == 0, np.finfo(float).tiny, poles))
+    return np.abs(rates), -rates.real / np.abs(rates)
 
 
 def count_states(poles: np.ndarray) -> int:

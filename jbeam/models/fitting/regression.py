@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jbeam.models.fitting.lines import Lines
-from jbeam.models.fitting.modal import count_states
+from jbeam.models.fitting.modal import Modal, count_states
 
 _ROUNDING = 1e-13  # added to a normal matrix of unit diagonal
 _LARGEST_TERM = 3.0  # the expected size of one mode, in units of the whole measured gain
 _LEAST_WIDTH = 0.02  # of a resonance, in line spacings
+_FREE_BODY = 4  # the power of the frequency by which a free body's squared gain falls
+_SLOWEST = 0.02  # in line spacings: a pole below it may be as narrow as one there
 _RANK = 0.02  # a residue's singular value above this share of the largest is another mode
 
 
@@ -44,19 +46,28 @@ class Solution(NamedTuple):
     coefficients: np.ndarray
     residual: np.ndarray
     cost: float
+    records: int
+    """How many transients each pole has."""
 
     def complex_part(self, number: int) -> np.ndarray:
-        """The modes' c (0) or their transients (1), as (outputs, poles)."""
+        """The modes' c (0) or their transients in a record (from 1), as (outputs, poles)."""
         states = count_states(self.shape.poles)
         return _joined(self.coefficients[:, number * states :], self.shape.poles)
+
+    def model(self, delay: int) -> Modal:
+        """Its modes that an input drives, behind the delay that the lines were given."""
+        poles, b, has_d = self.shape
+        d = self.coefficients[:, count_states(poles) * (1 + self.records) :][:, : b.shape[1]]
+        d = d if has_d else np.zeros((len(d), b.shape[1]))
+        driven = b.any(axis=1)
+        return Modal(poles[driven], b[driven], self.complex_part(0)[:, driven], d, delay)
 
 
 def solve(problem: Problem, shape: Shape) -> Solution:
     lines, poles = problem.lines, shape.poles
     above, below = _fractions(lines, poles)
     parts = [_real(above * (shape.b @ lines.u), below * (shape.b.conj() @ lines.u), poles)]
-    if lines.start is not None:
-        parts.append(_real(above, below, poles) * lines.start)
+    parts += [_real(above, below, poles) * start for start in lines.starts]
     columns = np.vstack([*parts, *[lines.u] * shape.has_d, lines.extra])
     prior = _prior(lines, poles, 1, len(columns))
     products = np.array(list(_products(problem, columns, lines.y[:, None])))
@@ -64,7 +75,7 @@ def solve(problem: Problem, shape: Shape) -> Solution:
     x = solve_normal(normal, products[:, :-1, -1:])[..., 0]
     residual = lines.y - (x @ columns.view(float)).view(complex)
     cost = np.sum(np.abs(problem.weights * residual) ** 2) + np.sum(prior * x**2)
-    return Solution(shape, columns, normal, x, residual, float(cost))
+    return Solution(shape, columns, normal, x, residual, float(cost), len(lines.starts))
 
 
 def relocate(problem: Problem, poles: np.ndarray) -> tuple[Shape, np.ndarray]:
@@ -117,11 +128,11 @@ def refine(problem: Problem, best: Solution, steps: int, enough: float) -> tuple
     damping, taken = 1e-4, 0
     while taken < steps and len(best.shape.poles):
         taken += 1
-        curvature, slope = _linearised(problem, best)
+        curvature, slope, *_ = _linearised(problem, best, best.residual[:, None])
         poles, b, has_d = best.shape
         while True:
             damped = curvature + damping * np.diag(np.diag(curvature))
-            step = solve_normal(damped, slope[:, None]).reshape(-1, count_states(poles))
+            step = solve_normal(damped, slope).reshape(-1, count_states(poles))
             moves = _joined(step, poles)
             turned = b + moves[1:].T if len(moves) > 1 else b
             turned = turned / np.maximum(np.linalg.norm(turned, axis=1, keepdims=True), 1e-300)
@@ -139,8 +150,25 @@ def refine(problem: Problem, best: Solution, steps: int, enough: float) -> tuple
     return best, taken
 
 
+def refitted(problem: Problem, at: Solution, errors: np.ndarray) -> Iterator[Solution]:
+    """The shape and coefficients after each small change of the outputs (outputs, changes, lines).
+
+    The residual and the cost are left stale.
+    """
+    curvature, slope, coupling, overlap = _linearised(problem, at, errors)
+    steps = solve_normal(curvature, slope - np.einsum("ocu,oce->ue", coupling, overlap))
+    changes = solve_normal(at.normal, overlap) - coupling @ steps
+    poles, b, has_d = at.shape
+    inputs = b.shape[1]
+    for step, change in zip(steps.T, changes.transpose(2, 0, 1), strict=True):
+        moves = _joined(step.reshape(1 + inputs * (inputs > 1), -1), poles)
+        turned = b + moves[1:].T if inputs > 1 else b
+        shape = Shape(poles + moves[0], turned, has_d)
+        yield at._replace(shape=shape, coefficients=at.coefficients + change)
+
+
 def rises(solution: Solution, parts: int) -> np.ndarray:
-    """What χ² would rise by without each pole's mode (`parts` = 1), or its transient too (2)."""
+    """What χ² would rise by without each pole's mode (`parts` = 1), or its transients too."""
     x = solution.coefficients
     covariance = solve_normal(solution.normal, np.eye(x.shape[1]))
     owners = _owners(solution.shape.poles, parts)
@@ -172,8 +200,23 @@ def solve_normal(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.linalg.solve(unit, right / scale) / scale
 
 
-def _linearised(problem: Problem, at: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton equations with the linear coefficients projected out, after Kaufman."""
+class _Equations(NamedTuple):
+    """Gauss-Newton equations for some errors, with the linear coefficients projected out.
+
+    The unknowns are the real and imaginary parts of the poles, and then of each input's direction.
+    """
+
+    curvature: np.ndarray
+    slope: np.ndarray
+    """(unknowns, errors): what each unknown has in common with each error."""
+    coupling: np.ndarray
+    """(outputs, coefficients, unknowns): how the best coefficients fall as an unknown rises."""
+    overlap: np.ndarray
+    """(outputs, coefficients, errors): what each coefficient has in common with each error."""
+
+
+def _linearised(problem: Problem, at: Solution, errors: np.ndarray) -> _Equations:
+    """The equations of Kaufman, for `errors` in the outputs, as (outputs, errors, lines)."""
     lines, (poles, b, _) = problem.lines, at.shape
     above, below = _fractions(lines, poles)
     forced_above, forced_below = b @ lines.u, b.conj() @ lines.u
@@ -182,22 +225,25 @@ def _linearised(problem: Problem, at: Solution) -> tuple[np.ndarray, np.ndarray]
     def slopes(output: int) -> np.ndarray:
         c = at.complex_part(0)[output, :, None] * is_driven
         upper, lower = c * forced_above, c.conj() * forced_below
-        if lines.start is not None:
-            transient = at.complex_part(1)[output, :, None]
-            upper, lower = upper + transient * lines.start, lower + transient.conj() * lines.start
+        for number, start in enumerate(lines.starts, 1):
+            transient = at.complex_part(number)[output, :, None]
+            upper, lower = upper + transient * start, lower + transient.conj() * start
         parts = [_real(upper * above**2, lower * below**2, poles)]
         if len(lines.u) > 1:
             basis = _real(c * above, c.conj() * below, poles)
             parts += [basis * u for u in lines.u]
-        return np.vstack([*parts, at.residual[output]])
+        return np.vstack([*parts, errors[output]])
 
-    size, reduced = len(at.columns), np.zeros(())
+    curvature, slope, couplings, overlaps = np.zeros(()), np.zeros(()), [], []
     for output, weights in enumerate(np.repeat(problem.weights, 2, axis=1)):
         own = slopes(output).view(float) * weights
-        cross = at.columns.view(float) @ (own * weights).T
-        cross[:size, -1] = 0  # The linear coefficients are at their best already.
-        reduced = reduced + own @ own.T - cross.T @ solve_normal(at.normal[output], cross)
-    return reduced[:-1, :-1], reduced[:-1, -1]
+        size = len(own) - errors.shape[1]
+        cross, overlap = np.hsplit(at.columns.view(float) @ (own * weights).T, [size])
+        couplings.append(solve_normal(at.normal[output], cross))
+        overlaps.append(overlap)
+        curvature = curvature + own[:size] @ own[:size].T - cross.T @ couplings[-1]
+        slope = slope + own[:size] @ own[size:].T
+    return _Equations(curvature, slope, np.array(couplings), np.array(overlaps))
 
 
 def _fractions(lines: Lines, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -220,7 +266,7 @@ def _joined(parts: np.ndarray, poles: np.ndarray) -> np.ndarray:
 def _free_columns(lines: Lines, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns of a model whose residues are full matrices, and its partial fractions."""
     basis = _real(*_fractions(lines, poles), poles)
-    drives = [*lines.u, *([] if lines.start is None else [lines.start])]
+    drives = [*lines.u, *lines.starts]
     return np.vstack([*(basis * drive for drive in drives), lines.u, lines.extra]), basis
 
 
@@ -237,7 +283,10 @@ def _products(
 def _prior(lines: Lines, poles: np.ndarray, repeats: int, size: int) -> np.ndarray:
     """A weak penalty on each mode's energy. It keeps the model tame where nothing was measured."""
     gains = np.sum(np.abs(lines.y) ** 2, axis=1) / np.sum(np.abs(lines.u) ** 2)
-    energy = 2 / (1 - np.abs(np.concatenate([poles, poles[poles.imag != 0]])) ** 2)
+    owners = np.concatenate([poles, poles[poles.imag != 0]])
+    energy = 2 / (1 - np.abs(owners) ** 2)
+    # A free body does have nearly all of its energy below the first line.
+    energy *= np.minimum(np.abs(1 - owners) / lines.resolution, 1) ** _FREE_BODY
     penalty = np.pad(np.tile(energy, repeats), (0, size - repeats * len(energy)))
     return penalty / (_LARGEST_TERM**2 * gains[:, None])
 
@@ -245,5 +294,7 @@ def _prior(lines: Lines, poles: np.ndarray, repeats: int, size: int) -> np.ndarr
 def _stable(poles: np.ndarray, lines: Lines) -> np.ndarray:
     """Reflected into the unit circle, and no sharper than the lines could show."""
     radius = np.maximum(np.abs(poles), 1e-12)
-    inside = np.minimum(np.minimum(radius, 1 / radius), 1 - _LEAST_WIDTH * lines.resolution)
+    # A free body's poles lie far below the first line, where so much width would turn its phase.
+    reach = np.clip(np.abs(np.angle(poles)), _SLOWEST * lines.resolution, lines.resolution)
+    inside = np.minimum(np.minimum(radius, 1 / radius), 1 - _LEAST_WIDTH * reach)
     return poles * inside / radius

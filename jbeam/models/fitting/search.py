@@ -1,12 +1,13 @@
 """Finds the order and the delay: add poles while they explain more than noise would."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
-from jbeam.models.fitting import regression
+from jbeam.models.fitting import regression, uncertainty
 from jbeam.models.fitting.lines import Data
 from jbeam.models.fitting.modal import Modal, count_states
 from jbeam.models.fitting.noise import Noise
@@ -18,6 +19,8 @@ _FIRST_POLES = 12
 _RELOCATIONS = 5
 _PATIENCE = 2  # rounds of adding poles in vain
 _BUDGET = 8e10  # multiplications. Growth ends here, so the time is bounded and the result repeats.
+_SHARP = 0.05  # a half-width in lines, below which a pole is as narrow as a tone
+_TWINS = 3.0  # poles overlap within so many times a half-width and a line
 _SEARCHED_OUTPUTS = 4  # with more, the poles are found from their strongest combinations
 
 
@@ -26,6 +29,18 @@ class Fit(NamedTuple):
 
     model: Modal
     shape: Shape
+    score: float = 0.0
+    """Twice the negative log-likelihood, plus the price of the model's numbers."""
+    evenness: float = 0.0
+    """That of its weights, as `refit` takes it."""
+
+
+class Assessment(NamedTuple):
+    """What a fit's lines say of it."""
+
+    spread: uncertainty.Spread
+    whitened_fit: np.ndarray
+    """For each output, the fit in percent once both signals are divided by the noise's spectrum."""
 
 
 class _Candidate(NamedTuple):
@@ -33,10 +48,18 @@ class _Candidate(NamedTuple):
     delay: int
 
 
-def search(data: Data, order: int | None = None, earlier: Fit | None = None) -> Fit:
-    """The best model of any order, or of `order` states. `earlier` is a fit of similar data."""
+def search(
+    data: Data,
+    order: int | None = None,
+    earlier: Fit | None = None,
+    report: Callable[[float], None] = lambda share: None,
+) -> Fit:
+    """The best model of any order, or of `order` states.
+
+    `earlier` is a fit of similar data. `report` is told what share of the most work is done.
+    """
     few = data.combined(_SEARCHED_OUTPUTS)
-    fit = _Search(few, order).run(earlier)
+    fit = _Search(few, order, report).run(earlier)
     return fit if few is data else refit(data, fit, steps=0)
 
 
@@ -47,11 +70,30 @@ def refit(data: Data, fit: Fit, steps: int = 8, evenness: float = 0.0) -> Fit:
     all lines count alike, which gives the least simulation error if the rig is not quite linear.
     """
     state = _Search(data, None)
-    best = state.solved(fit.shape, min(fit.model.delay, data.delays[-1]))
-    state.weigh(best.solution.residual)
-    even = np.sqrt(2 / np.mean(2 / state.weights**2, axis=1, keepdims=True))
-    state.weights = state.weights ** (1 - evenness) * even**evenness
-    return state.fit(state.refined(state.solved(fit.shape, best.delay), steps))
+    best = state.refined(state.resumed(fit._replace(evenness=evenness)), steps)
+    return state.fit(best)._replace(evenness=evenness)
+
+
+def supported(data: Data, model: Modal) -> Fit:
+    """A model from elsewhere, without the poles that the lines do not support."""
+    state = _Search(data, None)
+    return state.fit(state.pruned(state.resumed(Fit(model, Shape(model.poles, model.b)))))
+
+
+def assess(data: Data, fit: Fit) -> Assessment:
+    state = _Search(data, None)
+    solution, delay = state.resumed(fit)
+    variance = state.noise(solution.residual, solution.shape.poles)
+    problem = state.problem(delay)
+    # Neighbouring lines that share their errors say less than their number suggests.
+    spread = uncertainty.spread(problem, solution, variance * state.price / _PRICE, delay)
+    lines = problem.lines
+    driven = np.einsum("loi,il->ol", spread.model._replace(delay=0).response(lines.z), lines.u)
+    error, whole = (
+        np.sum(np.abs(part) ** 2 / variance, axis=1)
+        for part in (solution.residual, driven + solution.residual)
+    )
+    return Assessment(spread, 100 * (1 - np.sqrt(error / whole)))
 
 
 def pole_history(data: Data, fit: Fit) -> list[np.ndarray]:
@@ -69,19 +111,25 @@ def pole_history(data: Data, fit: Fit) -> list[np.ndarray]:
 
 
 class _Search:
-    def __init__(self, data: Data, order: int | None) -> None:
-        self.data, self.order = data, order
+    def __init__(
+        self, data: Data, order: int | None, report: Callable[[float], None] = lambda share: None
+    ) -> None:
+        self.data, self.order, self.report = data, order, report
         self.lines = functools.lru_cache(maxsize=8)(data.lines)
         lines = self.lines(data.delays[0])
         self.inputs, (self.outputs, self.count) = len(lines.u), lines.y.shape
-        self.has_start = lines.start is not None
+        self.records = len(lines.starts)
+        """How many transients each pole has."""
         self.most = max(min(MAX_ORDER, self.count // (2 * (self.inputs + 2))), order or 2)
-        self.noise = Noise(lines)
+        self.noise = Noise(lines, has_peaks=not data.is_response)
         self.weights, self.price, self.spent = self.noise.flat, _PRICE, 0.0
 
     def run(self, earlier: Fit | None) -> Fit:
         if earlier is None:
-            best = min(map(self.opening, self.data.first_delays()), key=self.score)
+            # Each sample of delay that is left out will cost a pole to imitate.
+            saving = self.price * self.numbers(0)
+            openings = map(self.opening, self.data.first_delays())
+            best = min(openings, key=lambda one: self.score(one) - saving * one.delay)
         else:
             self.spent = _BUDGET / 2
             b = earlier.shape.b + ~earlier.shape.b.any(axis=1, keepdims=True)
@@ -94,9 +142,10 @@ class _Search:
             more = min(max(8, count_states(poles) // 2) * (1 + failures), room)
             if more < 2:
                 break
-            self.weigh(best.solution.residual)
+            # A mode that is missing beside another must not pass for a peak in the noise.
+            self.weigh_by(best.solution.residual, np.zeros(0))
             poles = np.append(poles, self.spread(more, best.solution.residual))
-            trial = self.polished(self.relocated(poles, best.delay))
+            trial = self.polished(self.relocated(poles, best.delay, has_peaks=not failures))
             gain = self.score(best) - self.score(trial)
             failures = 0 if gain > 2 * self.price else failures + 1
             if gain > 0:
@@ -107,8 +156,9 @@ class _Search:
         return Problem(self.lines(delay), self.weights)
 
     def charge(self, poles: np.ndarray, solutions: float) -> None:
-        columns = count_states(poles) * (1 + self.has_start)
+        columns = count_states(poles) * (1 + self.records)
         self.spent += solutions * self.outputs * self.count * columns * (columns + 100)
+        self.report(min(self.spent / _BUDGET, 1))
 
     def is_thorough(self) -> bool:
         """Whether there is time for the trials that gain little."""
@@ -116,25 +166,40 @@ class _Search:
 
     def solved(self, shape: Shape, delay: int) -> _Candidate:
         self.charge(shape.poles, 1)
+        if not (delay or self.data.allows_feedthrough):
+            shape = shape._replace(has_d=False)
         return _Candidate(regression.solve(self.problem(delay), shape), delay)
 
-    def weigh(self, residual: np.ndarray) -> None:
-        """Take the residual's spectrum as the noise's."""
-        self.weights = np.sqrt(2 / self.noise(residual))
-        if not self.has_start:  # A window makes neighbouring lines share errors, which count once.
+    def resumed(self, fit: Fit) -> _Candidate:
+        """The fit's shape on these lines, weighted by their noise and its evenness."""
+        first = self.solved(fit.shape, min(fit.model.delay, self.data.delays[-1]))
+        # The flat weights of that solution may leave a residual that is far from the noise.
+        self.weigh(self.reweighed(first).solution)
+        even = np.sqrt(2 / np.mean(2 / self.weights**2, axis=1, keepdims=True))
+        self.weights = self.weights ** (1 - fit.evenness) * even**fit.evenness
+        return self.solved(fit.shape, first.delay)
+
+    def weigh(self, solution: Solution) -> None:
+        self.weigh_by(solution.residual, solution.shape.poles)
+
+    def weigh_by(self, residual: np.ndarray, poles: np.ndarray) -> None:
+        """Take the residual's spectrum as the noise's, which may peak at `poles`."""
+        self.weights = np.sqrt(2 / self.noise(residual, poles))
+        if not self.records:  # A window makes neighbouring lines share errors, which count once.
             white = self.weights * residual
-            shared = np.abs(np.vdot(white[:, 1:], white[:, :-1])) / (2 * white.size)
+            apart = self.data.hits
+            shared = np.abs(np.vdot(white[:, apart:], white[:, :-apart])) / (2 * white.size)
             self.price = _PRICE * (1 + shared) / (1 - min(shared, 0.9))
 
     def numbers(self, pole: complex) -> int:
-        return (1 + bool(pole.imag)) * (self.inputs + self.outputs * (1 + self.has_start))
+        return (1 + bool(pole.imag)) * (self.inputs + self.outputs * (1 + self.records))
 
     def score(self, candidate: _Candidate) -> float:
         """Whittle's likelihood, which needs no noise level, with a price on each number."""
         shape, residual = candidate.solution.shape, candidate.solution.residual
         numbers = sum(map(self.numbers, shape.poles)) + shape.has_d * self.inputs * self.outputs
         price = self.price * numbers if self.order is None else 0
-        return float(2 * np.log(self.noise(residual)).sum() + price)
+        return float(2 * np.log(self.noise(residual, shape.poles)).sum() + price)
 
     def opening(self, delay: int) -> _Candidate:
         self.weights = self.noise.flat
@@ -157,12 +222,13 @@ class _Search:
         poles = np.exp(1j * places - np.maximum(0.02 * places, lines.resolution))
         return np.append(poles, [0.5] * (max(states, 0) % 2))
 
-    def relocated(self, poles: np.ndarray, delay: int) -> _Candidate:
+    def relocated(self, poles: np.ndarray, delay: int, has_peaks: bool = True) -> _Candidate:
+        """Without peaks in the noise, the poles try to explain all that lies at a resonance."""
         self.charge(poles, _RELOCATIONS * (1 + self.inputs))
         for _ in range(_RELOCATIONS):
             shape, residual = regression.relocate(self.problem(delay), poles)
             poles = shape.poles
-            self.weigh(residual)
+            self.weigh_by(residual, poles if has_peaks else poles[:0])
         return self.solved(regression.directed(self.problem(delay), shape), delay)
 
     def refined(self, candidate: _Candidate, steps: int) -> _Candidate:
@@ -172,7 +238,7 @@ class _Search:
         return _Candidate(solution, candidate.delay)
 
     def reweighed(self, candidate: _Candidate) -> _Candidate:
-        self.weigh(candidate.solution.residual)
+        self.weigh(candidate.solution)
         return self.solved(candidate.solution.shape, candidate.delay)
 
     def polished(self, best: _Candidate) -> _Candidate:
@@ -192,7 +258,7 @@ class _Search:
 
     def losses(self, solution: Solution, transients: bool = True) -> np.ndarray:
         """What χ² would rise by without each pole, in units of the pole's price."""
-        rises = regression.rises(solution, 1 + (self.has_start and transients))
+        rises = regression.rises(solution, 1 + self.records * transients)
         return rises / [self.price * self.numbers(pole) for pole in solution.shape.poles]
 
     def pruned(self, candidate: _Candidate) -> _Candidate:
@@ -204,7 +270,7 @@ class _Search:
                 losses[poles.imag != 0] = np.inf
             if excess <= 0 and (self.order or losses.min() > 1):
                 break
-            solution = regression.without(solution, int(losses.argmin()), 1 + self.has_start)
+            solution = regression.without(solution, int(losses.argmin()), 1 + self.records)
         if solution is candidate.solution:
             return candidate
         shape = solution.shape
@@ -220,7 +286,7 @@ class _Search:
             while (delay := best.delay + direction * stride) in self.data.delays:
                 if self.spent > _BUDGET:
                     break
-                self.weigh(best.solution.residual)
+                self.weigh(best.solution)
                 trial = self.solved(best.solution.shape, delay)
                 trial = self.pruned(self.refined(trial, 4 if self.is_thorough() else 1))
                 # Of two delays that fit alike, the longer has no first term of zero.
@@ -234,12 +300,42 @@ class _Search:
                 break
         return best
 
+    def twins(self, candidate: _Candidate) -> np.ndarray:
+        """For each pole, whether it rings and overlaps a stronger one."""
+        poles, losses = candidate.solution.shape.poles, self.losses(candidate.solution)
+        reaches = _TWINS * (1 - np.abs(poles) + self.lines(candidate.delay).resolution)
+        gaps = np.abs(np.angle(poles) - np.angle(poles)[:, None])
+        overlap = (gaps < np.minimum.outer(reaches, reaches)) & (poles.imag != 0)
+        return (overlap & (losses > losses[:, None])).any(axis=1)
+
+    def without_twins(self, best: _Candidate) -> _Candidate:
+        """Rid of each pole that overlaps a stronger one, unless it is worth twice its price.
+
+        Ambient motion lies on the few lines of a resonance, so a second pole there can fit it.
+        """
+        while self.order is None and len(best.solution.shape.poles) and self.spent < _BUDGET:
+            shape = best.solution.shape
+            for index in np.flatnonzero(self.twins(best)).tolist():
+                trial = self.solved(shape.without(index), best.delay)
+                for _ in range(3):
+                    trial = self.refined(self.reweighed(trial), 3)
+                price = self.price * self.numbers(shape.poles[index])
+                if self.score(trial) < self.score(best) + price:
+                    best = trial
+                    break
+            else:
+                break
+        return best
+
     def finished(self, best: _Candidate) -> Fit:
         steps = 4 if self.spent < _BUDGET else 1
-        best = self.refined(self.pruned(self.reweighed(best)), 4 * steps)
+        best = self.refined(self.pruned(self.reweighed(self.without_twins(best))), 4 * steps)
         shape = best.solution.shape
         if self.order is None and len(shape.poles):  # A drift or a tone is driven by no input.
             is_driven = self.losses(best.solution, transients=False) > 0.25
+            # Nor is a twin that is too sharp for the lines to show: it fits one line's noise.
+            is_sharp = 1 - np.abs(shape.poles) < _SHARP * self.lines(best.delay).resolution
+            is_driven &= ~(is_sharp & self.twins(best))
             shape = shape._replace(b=shape.b * is_driven[:, None])
             best = self.solved(shape, best.delay)
         # D before a mode's first sample is a fraction of a delay, or feedthrough.
@@ -252,9 +348,5 @@ class _Search:
         )
 
     def fit(self, candidate: _Candidate) -> Fit:
-        solution, (poles, b, has_d) = candidate.solution, candidate.solution.shape
-        d = solution.coefficients[:, count_states(poles) * (1 + self.has_start) :][:, : self.inputs]
-        d = d if has_d else np.zeros((self.outputs, self.inputs))
-        driven, c = b.any(axis=1), solution.complex_part(0)
-        model = Modal(poles[driven], b[driven], c[:, driven], d, candidate.delay)
-        return Fit(model, solution.shape)
+        solution = candidate.solution
+        return Fit(solution.model(candidate.delay), solution.shape, self.score(candidate))

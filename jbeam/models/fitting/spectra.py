@@ -30,8 +30,13 @@ class Tones(NamedTuple):
     """For each channel, the RMS of white noise that lies as high as its median spectrum."""
 
 
+def segment_of(signals: np.ndarray) -> int:
+    """The samples in each of the segments that a spectrum is averaged over."""
+    return min(len(signals) // 4, _LONGEST_SEGMENT)
+
+
 def find_tones(signals: np.ndarray) -> Tones:
-    size = min(len(signals) // 4, _LONGEST_SEGMENT)
+    size = segment_of(signals)
     power = scipy.signal.welch(signals, 2, "hann", size, detrend="linear", axis=0)[1]
     power = np.maximum(power, 1e-20 * power.max(axis=0) + np.finfo(float).tiny)
     floor = scipy.ndimage.median_filter(power, min(65, size // 4 | 1), mode="mirror", axes=0)
@@ -61,6 +66,14 @@ def phasors(signals: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return np.array(found, complex).reshape(len(angles), len(signals.T))
 
 
+def power_near(signals: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The power (angles, channels) within the band that `find_tones` would take for one tone."""
+    size = segment_of(signals)
+    cycles, density = scipy.signal.welch(signals, 1, "hann", size, axis=0)
+    is_near = np.abs(cycles - angles[:, None] / (2 * np.pi)) < 2 / size
+    return is_near @ density / size
+
+
 def _sharpened(signals: np.ndarray, cycles: np.ndarray, reach: float) -> np.ndarray:
     """The top of the whole record's spectrum within `reach` of each rough frequency."""
     if not len(cycles):
@@ -85,7 +98,7 @@ class Spectra(NamedTuple):
     response: np.ndarray
     """(lines, outputs, inputs)."""
     drive: np.ndarray
-    """(lines, inputs): the power of each input."""
+    """(lines, inputs): the power of each input. That of white noise is its variance."""
     coherence: np.ndarray
     """(lines, outputs): the share of the output's power that the model explains."""
 
@@ -114,7 +127,8 @@ def measure(u: np.ndarray, y: np.ndarray, error: np.ndarray, tapered: bool) -> S
 
     angles = 2 * np.pi * (edges + (counts + 1) / 2) / len(window)
     response = mean(y, u) @ np.linalg.pinv(mean(u, u), hermitian=True)
-    return Spectra(angles, response, power(u), explained(power(error), power(y)))
+    drive = power(u) / np.sum(window**2)
+    return Spectra(angles, response, drive, explained(power(error), power(y)))
 
 
 def explained(error: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -4,57 +4,144 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jbeam.errors import InputError
+from jbeam.models.fitting import mishaps
 from jbeam.models.fitting.choice import Outcome
-from jbeam.models.fitting.modal import Modal
+from jbeam.models.fitting.lines import longest_delay
+from jbeam.models.fitting.modal import Modal, count_states
+from jbeam.readers.variables import listing
+from jbeam.studies.identification.accuracy import WEAK_MODE, Place
 from jbeam.studies.identification.measurement import Measurement
+from jbeam.studies.identification.refusal import RefusedFit
+from jbeam.studies.identification.scenario import RINGING
 
 _USELESS, _POOR = 10.0, 70.0  # fits in percent
 _COHERENT = 0.8
 _FEWEST_CLIPPED = 8
 _FEWEST_LINES = 12  # that carry 99% of the input
-_WEAK = 0.05
 _ALIKE = 0.02  # the least eigenvalue of the inputs' correlation matrix
+_COMPUTED = 99.5  # a fit in percent that leaves hardly any room for a sensor's noise
+_GOOD = 90.0  # a fit in percent that needs no excuse
+# The hold lags by half a sample. From so many degrees that is worth a warning.
+_NOTABLE_HOLD = 5.0
+# From so many degrees, a wrong guess about the hold makes the model wrong.
+_SERIOUS_HOLD = 15.0
+# Where the response has under this share of the noise's power, a usual mode would go unseen.
+_BLIND = 1e-3
+_OWN_SIGNAL = "Under feedback, add a test signal of its own to the command, and record their sum."
 
 
 def refuse_useless(data: Measurement, outcome: Outcome) -> None:
-    model, best = outcome.model, float(np.nan_to_num(outcome.fit_without_tones).max())
+    model, best = outcome.model, float(np.nan_to_num(_fits(outcome)).max())
     if best < _USELESS or not (model.order or model.d.any()):
-        causes = "".join(f" {cause}" for cause in _causes(data, outcome))
-        remedy = (
+        usual = (
             "Check that it is a response, with the phase lagging as the frequency rises."
             if data.frequency is not None
             else "The input is too weak beside the noise, or it does not drive this output. Check "
             "the columns, drive the actuator harder, and switch any disturbance off."
         )
-        raise InputError(
-            f"{data.source}: no model explains this measurement; the best fit is {best:.0f}%."
-            f"{causes} {remedy}"
-        )
+        causes = " ".join(_causes(data, outcome)) or usual
+        figure = f"the best fit is {best:.0f}%" if best > 0 else "no fit is above 0%"
+        message = f"{data.source}: no model explains this measurement; {figure}. {causes}"
+        raise RefusedFit(message, data, outcome)
+
+
+def _fits(outcome: Outcome) -> np.ndarray:
+    """A right model may simulate badly, if ambient motion rings a mode or a free body drifts."""
+    plain = outcome.fit_without_tones
+    return np.fmax(plain, outcome.whitened_fit) if outcome.model.order else plain
 
 
 def model_doubts(data: Measurement, outcome: Outcome) -> Iterator[str]:
     """Any of these marks the model as not to be trusted."""
-    yield from _causes(data, outcome)
-    fits = zip(data.outputs, outcome.fit_without_tones, strict=True)
-    if poor := [f"{fit:.0f}% for {name}" for name, fit in fits if not fit >= _POOR]:
-        yield (
-            f"The fit is poor: {', '.join(poor)}. The input is too weak beside the noise, so the "
-            "coherence is low, or the rig is not linear. Drive it harder, record for longer, or "
-            "narrow --band."
+    causes = list(_causes(data, outcome))
+    yield from causes
+    fits = zip(data.outputs, outcome.fit_without_tones, _fits(outcome), strict=True)
+    if poor := [f"{fit:.0f}% for {name}" for name, fit, best in fits if not best >= _POOR]:
+        usual = (
+            " The input is too weak beside the noise or the ambient motion, or the rig is not "
+            "linear. Drive it harder, or narrow --band."
         )
+        yield f"The fit is poor: {', '.join(poor)}.{'' if causes else usual}"
+
+
+def _is_a_controllers_log(data: Measurement, outcome: Outcome) -> bool:
+    """The inverse of a controller explains its log perfectly, and needs no delay for that."""
+    model = outcome.model
+    angles, damping = model.modes()
+    has_mode = ((damping < RINGING) & (angles > outcome.spectra.angles[0])).any()
+    is_exact = model.has_feedthrough and outcome.fit.min() > _COMPUTED
+    if is_exact and model.order and not has_mode:
+        return True
+    # A controller that acts a row later has no inverse that the model could be.
+    is_suspect = is_exact or (outcome.has_feedback and outcome.fit.min() < _POOR)
+    return is_suspect and any(map(mishaps.is_ringing, data.u.T))
+
+
+def _timing(data: Measurement, outcome: Outcome) -> Iterator[str]:
+    is_good, lag = outcome.fit_without_tones.mean() >= _GOOD, outcome.lag
+    if data.frequency is not None:
+        if lag < -2 and not is_good:
+            yield (
+                f"The output seems to lead the input by {-lag} samples. Check that the phase lags "
+                "as the frequency rises."
+            )
+        return
+    if _is_a_controllers_log(data, outcome):
+        yield (
+            "Feedback seems to have computed the input from the output, so the model may be the "
+            f"inverse of that controller. Or the two are swapped. {_OWN_SIGNAL}"
+        )
+        return
+    drift = mishaps.clock_drift(data.y, data.y - outcome.error) if not len(data.joints) else 0
+    if drift:
+        yield (
+            f"The clocks of the input and the output run {abs(drift) * 1e6:.0f} ppm apart, so the "
+            f"delay moves by {abs(drift) * len(data.y):.2g} samples during the record. Record "
+            "both with one clock, or resample one."
+        )
+    if _fits(outcome).mean() >= _GOOD or drift:
+        return
+    # The search sees three quarters of the rows.
+    reach = longest_delay(int(np.diff([0, *data.joints, len(data.u)]).min()) * 3 // 4)
+    clear = mishaps.clear_lag(data.u, data.y)
+    if clear is not None and clear > max(reach, outcome.model.delay + 2):
+        yield (
+            f"The output follows the input after a delay of about {clear} samples, and at most "
+            f"{reach} are looked for in this record. If the recorder adds that delay, shift the "
+            "output. If the rig has it, sample more slowly or record for longer."
+        )
+    elif clear is not None and clear < -2:
+        yield (
+            f"The output seems to lead the input by {-clear} samples. Either feedback computed the "
+            "input from the output, or the two are swapped or out of step. " + _OWN_SIGNAL
+        )
+    elif outcome.has_feedback and _fits(outcome).min() < _POOR:
+        yield f"The input reacts to the output, so feedback ran during the record. {_OWN_SIGNAL}"
 
 
 def _causes(data: Measurement, outcome: Outcome) -> Iterator[str]:
-    if outcome.lag < -2 and outcome.fit_without_tones.mean() < 90:
-        yield (
-            f"The output seems to lead the input by {-outcome.lag} samples. Check that the two are "
-            "not swapped, and that they were recorded in step."
-        )
     if data.frequency is not None:
+        yield from _timing(data, outcome)
         return
+    if data.spikes and _fits(outcome).min() < _POOR:
+        yield (
+            f"{listing(data.spikes)}, far from all other values. If that is a cut line or an "
+            "overload, correct or remove it."
+        )
+        return
+    narrow = [name for name, u in zip(data.inputs, data.u.T, strict=True) if _is_few_tones(u)]
+    for name in narrow:
+        yield (
+            f"{name} excites only a few frequencies, so the model is a guess at all others. One "
+            "sine excites too little, and so does the command of a feedback controller. Drive the "
+            "rig with the signal of `jbeam excitation`."
+        )
+    if narrow:  # Such an input also repeats, leads, lags and seems to be left on.
+        return
+    timing = list(_timing(data, outcome))
+    yield from timing
     yield from clipping(data)
-    if len(outcome.left_on):
+    if len(outcome.left_on) and not timing:
         hertz = ", ".join(
             f"{angle / (2 * np.pi * data.sample_time):.4g}" for angle in outcome.left_on
         )
@@ -63,12 +150,6 @@ def _causes(data: Measurement, outcome: Outcome) -> Iterator[str]:
             "not cause. It was taken out before the fit, and without it the fit is "
             f"{outcome.fit_without_tones.mean():.1f}%. Record again with it off, if you can."
         )
-    for name, column in zip(data.inputs, data.u.T, strict=True):
-        if _is_few_tones(column):
-            yield (
-                f"{name} excites only a few frequencies, so the model is a guess at all others. "
-                "Drive the rig with the signal of `jbeam excitation`."
-            )
     if len(data.inputs) > 1 and np.linalg.eigvalsh(np.corrcoef(data.u.T))[0] < _ALIKE:
         yield (
             "The inputs move almost together, so their effects may be mixed up. Drive each with "
@@ -95,24 +176,80 @@ def _is_few_tones(u: np.ndarray) -> bool:
     return bool(power[-min(_FEWEST_LINES, len(u) // 40) :].sum() > 0.99 * power.sum())
 
 
-def tone_doubts(
-    hertz: np.ndarray, coherence: np.ndarray, is_excited: np.ndarray, band: np.ndarray
-) -> Iterator[str]:
-    for tone, share, excited in zip(hertz, coherence, is_excited, strict=True):
-        if not excited:
-            yield (
-                f"The tone at {tone:.4g} Hz is outside the excited band ({band[0]:.3g} to "
-                f"{band[1]:.4g} Hz), so the model is a guess there. Excite the rig around it."
-            )
-        elif share < _COHERENT:
+def band_doubts(hertz: np.ndarray, is_excited: np.ndarray, band: np.ndarray) -> Iterator[str]:
+    for tone in hertz[~is_excited]:
+        yield (
+            f"The tone at {tone:.4g} Hz is outside the excited band ({band[0]:.3g} to "
+            f"{band[1]:.4g} Hz), so the model is a guess there. Excite the rig around it."
+        )
+
+
+def coherence_warnings(hertz: np.ndarray, coherence: np.ndarray) -> Iterator[str]:
+    for tone, share in zip(hertz, coherence, strict=True):
+        if share < _COHERENT:
             yield (
                 f"The coherence at the {tone:.4g} Hz tone is only {share:.2f}: the input is weak "
                 "there, or the actuator hardly moves the sensor. Drive it harder, or move it."
             )
 
 
+def hold_warning(data: Measurement, outcome: Outcome, places: list[Place]) -> tuple[str, bool]:
+    """What to say of a response that may lack the controller's hold, and whether it is serious."""
+    top = max(places, key=lambda place: place.angle, default=None)
+    degrees = np.degrees(top.angle if top else outcome.spectra.angles[-1]) / 2
+    if data.frequency is None or data.is_continuous is not None or degrees < _NOTABLE_HOLD:
+        return "", False
+    taken = "continuous, so the hold was added" if outcome.is_continuous else "it stands"
+    warning = (
+        "The response may or may not include the hold of the controller's output, which lags by "
+        f"{degrees:.0f}° at {top.name if top else 'the last line'}. It fits best as {taken}. Give "
+        "--continuous if an analyser measured it, or --sampled if the controller's converters did."
+    )
+    return warning, bool(degrees > _SERIOUS_HOLD)
+
+
+def outside_notes(outcome: Outcome, sample_time: float) -> Iterator[str]:
+    """Of the poles that lie beyond the first and the last line."""
+    lowest, highest = np.angle(outcome.lines.z).min(), np.angle(outcome.lines.z).max()
+    angles, damping = outcome.model.modes()
+    if ((angles > highest) & (damping < RINGING)).any():
+        yield (
+            f"The poles above {highest / (2 * np.pi * sample_time):.4g} Hz stand for all that lies "
+            "beyond the measurement. They may be no modes of the structure."
+        )
+    if count_states(outcome.model.poles[angles < lowest]) > 1:
+        yield (
+            f"The poles below {lowest / (2 * np.pi * sample_time):.3g} Hz stand for a rigid-body "
+            "mode, or for one too slow to measure. Their frequencies and damping mean nothing."
+        )
+
+
+def feedback_note(outcome: Outcome) -> Iterator[str]:
+    if outcome.has_feedback:
+        yield (
+            "Feedback ran during the record. The model is that of the rig without it, and the fit "
+            "understates how good it is."
+        )
+
+
+def blind_note(outcome: Outcome, band: np.ndarray, sample_time: float) -> Iterator[str]:
+    """`band` is the excited one, in hertz."""
+    lines = outcome.spectra
+    hertz = lines.angles / (2 * np.pi * sample_time)
+    if outcome.floor is None or not (inside := (hertz >= band[0]) & (hertz <= band[1])).any():
+        return
+    gains = np.abs(outcome.model.response(np.exp(1j * lines.angles))) ** 2
+    driven = np.einsum("loi,li->lo", gains, lines.drive)
+    top = hertz[inside & (driven > _BLIND * outcome.floor**2).any(axis=1)].max(initial=band[0])
+    if top < hertz[inside].max():
+        yield (
+            f"Above {top:.3g} Hz the response lies far below the sensor's noise, so a mode there "
+            "would go unseen."
+        )
+
+
 def feedthrough_note(model: Modal) -> Iterator[str]:
-    if model.d.any() and not model.delay:
+    if model.has_feedthrough:
         yield (
             "The sensor responds within the same row as the input (D is not zero). The scenario "
             "allows for that, so you need do nothing."
@@ -120,15 +257,10 @@ def feedthrough_note(model: Modal) -> Iterator[str]:
 
 
 def weak_modes_note(model: Modal, sample_time: float) -> Iterator[str]:
-    ringing = model.poles.imag != 0
-    poles, z = model.poles[ringing], np.exp(1j * np.angle(model.poles[ringing]))
-    own = (
-        np.einsum("on,ni->noi", model.c[:, ringing], model.b[ringing]) / (z - poles)[:, None, None]
-    )
-    weak = (np.abs(own) <= _WEAK * np.abs(model.response(z))).all(axis=(1, 2))
-    if hertz := sorted(np.abs(np.log(poles[weak])) / (2 * np.pi * sample_time)):
+    weak = (model.poles.imag != 0) & (model.shares() <= WEAK_MODE)
+    if hertz := sorted(model.modes()[0][weak] / (2 * np.pi * sample_time)):
         yield (
-            f"Weak modes, with under {_WEAK:.0%} of the response at their own frequency: "
+            f"Weak modes, with under {WEAK_MODE:.0%} of the response at their own frequency: "
             f"{', '.join(f'{value:.4g}' for value in hertz)} Hz. They improve the fit, but may be "
             "no modes of the structure."
         )

@@ -1,6 +1,8 @@
 """A user's measurement, read and checked: a time record or a frequency response."""
 
 import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,9 +10,13 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.errors import InputError
-from jbeam.readers.records import Channel, Choice, files_of, is_time, read_channels, select
+from jbeam.readers.channels import Channel, Choice, select, settled
+from jbeam.readers.layout import Layout
+from jbeam.readers.records import files_of, is_response_data, read_channels
 from jbeam.readers.responses import read_responses
-from jbeam.readers.sampling import sampled
+from jbeam.readers.sampling import missing_time_remedy, sampled
+from jbeam.readers.spelling import parse_title
+from jbeam.readers.timing import Step
 from jbeam.readers.units import conversion
 from jbeam.readers.variables import listing
 
@@ -20,6 +26,12 @@ _EXAMPLES = ("simulated-rig", "simulated-rig-idle")
 _RATE_A_TOP_LINE = 2.56  # as analysers sample
 _LARGEST, _SMALLEST = 1e100, 1e-100  # squares and their ratios must stay finite
 _DEPENDENT = 1e-6  # of the inputs' correlation matrix's least eigenvalue
+# Instruments write about 9.9E+37 in place of a reading that is out of their range.
+_OVERRANGE = (9.8e37, 1e38)
+# A lone value is a spike if it lies this many times as far out as all but the largest hundredth.
+_SPIKE = 10.0
+# The sample times of records that are fitted together may differ by this share.
+_SAME_RATE = 1e-4
 
 
 class Measurement(NamedTuple):
@@ -34,6 +46,12 @@ class Measurement(NamedTuple):
     y: np.ndarray
     frequency: np.ndarray | None = None
     doubt: str = ""
+    joints: np.ndarray = np.zeros(0, int)
+    """The first row of each separate record after the first."""
+    spikes: tuple[str, ...] = ()
+    """Where a lone value stands far from all others, and what it is."""
+    is_continuous: bool | None = None
+    """Whether a response lacks a controller's hold, if that is known."""
 
 
 def located(record: Any) -> Any:
@@ -52,45 +70,155 @@ def describe(record: Any, name: str) -> str:
 
 
 def read_record(
-    record: Any, inputs: Choice, outputs: Choice | None, sample_time: float | None
+    record: Any, inputs: Choice, outputs: Choice | None, sample_time: float | None, layout: Layout
 ) -> Measurement:
-    source = describe(record, "record")
-    channels = read_channels(located(record), source)
+    """One time record, or several of one rig, laid end to end in the units of the first."""
+    parts = _parts(record, inputs, outputs, layout)
     if outputs is None:
+        source, channels = parts[0]
         names = listing([channel.name for channel in channels])
         raise InputError(f"{source}: name the sensor's column with --output. There are: {names}.")
+    records = [_one_record(*part, inputs, outputs, sample_time) for part in parts]
+    data = _joined(records, describe(record, "record"))
+    source = data.source
+    _check_length(source, np.hstack([data.u, data.y]))
+    for name, column in zip([*data.inputs, *data.outputs], [*data.u.T, *data.y.T], strict=True):
+        _check_size(f"{source}: {name}", column)
+    if len(data.inputs) > 1 and np.linalg.eigvalsh(np.corrcoef(data.u.T))[0] < _DEPENDENT:
+        raise InputError(
+            f"{source}: the inputs move together, so their effects cannot be told apart. Drive "
+            "each with its own signal, as from `jbeam excitation --inputs 2`, or name only one. "
+            "If they are periods of one signal, say so, as in --axes samples,periods."
+        )
+    return data
+
+
+def _parts(
+    record: Any, inputs: Choice, outputs: Choice | None, layout: Layout
+) -> list[tuple[str, list[Channel]]]:
+    """The name and the channels of each separate record. Other files stand side by side."""
+    is_several = isinstance(record, list | tuple) and len(record) > 1
+    is_in_memory = is_several and all(map(_is_table, record))
+    if not (is_in_memory or (is_several and files_of(record))):
+        source = describe(record, "record")
+        return [(source, read_channels(located(record), source, layout))]
+    names = [describe(one, f"record {number}") for number, one in enumerate(record, 1)]
+    parts = [
+        (name, read_channels(one, name, layout)) for name, one in zip(names, record, strict=True)
+    ]
+    choices = inputs, inputs if outputs is None else outputs
+    if is_in_memory or all(_is_whole(own, parts[0][1], choices) for _, own in parts):
+        return parts
+    return [(describe(record, "record"), [channel for _, own in parts for channel in own])]
+
+
+def _is_table(item: object) -> bool:
+    """Whether something holds several signals."""
+    is_matrix = isinstance(item, np.ndarray) and item.size > max(item.shape, default=1)
+    return is_matrix or isinstance(item, Mapping) or hasattr(item, "columns")
+
+
+def _is_whole(own: list[Channel], first: list[Channel], choices: tuple[Choice, ...]) -> bool:
+    """Whether a file has all of the chosen columns by itself, and they are those of the first."""
+
+    def titles(channels: list[Channel]) -> list[str]:
+        chosen = (
+            one for choice in settled(channels, *choices) for one in select(channels, choice, "")
+        )
+        # A unit, and the name of the struct or the group, may differ from file to file.
+        return [parse_title(one.name.rpartition(".")[2]).words * one.is_named for one in chosen]
+
+    try:
+        return titles(own) == titles(first)
+    except InputError:
+        return False
+
+
+def _one_record(
+    source: str, channels: list[Channel], inputs: Choice, outputs: Choice, step: float | None
+) -> Measurement:
+    inputs, outputs = settled(channels, inputs, outputs)
     driven = select(channels, inputs, f"{source}: --input")
     chosen = [*driven, *select(channels, outputs, f"{source}: --output")]
     for index, channel in enumerate(chosen):
         if any(channel is other for other in chosen[:index]):
             raise InputError(f"{source}: {channel.name} is chosen twice. Name each column once.")
-    values, step, doubt = sampled(chosen, channels, sample_time, source)
+    values, step, doubt = sampled(chosen, channels, step, source)
     if step is None:
         raise InputError(
-            f"{source}: the sample time is missing. Give --sample-time SECONDS, or add a column "
-            "titled time. If it is unknown, 1 gives frequencies in cycles a sample."
+            f"{source}: the sample time is missing. {missing_time_remedy(channels)} If it is "
+            "unknown, 1 gives frequencies in cycles a sample."
         )
-    _check_length(source, values)
-    for channel, column in zip(chosen, values.T, strict=True):
-        _check_size(f"{source}: {channel.name}", column)
+    rows = len(values) // chosen[0].records
+    _check_length(source, values[:rows])
     u, y = np.split(values, [len(driven)], axis=1)
-    if len(driven) > 1 and np.linalg.eigvalsh(np.corrcoef(u.T))[0] < _DEPENDENT:
+    joints = np.arange(rows, len(values), rows)
+    spikes = tuple(spike for channel in chosen for spike in _spikes(channel))
+    units = _units(driven), _units(chosen[len(driven) :])
+    return Measurement(source, step, *units, u, y, doubt=doubt, joints=joints, spikes=spikes)
+
+
+def _joined(records: list[Measurement], source: str) -> Measurement:
+    first, joints, rows = records[0], [], 0
+    for one in records:
+        if (len(one.inputs), len(one.outputs)) != (len(first.inputs), len(first.outputs)):
+            raise InputError(
+                f"{one.source} has other channels than {first.source}. Choose by name."
+            )
+        if not Step(first.sample_time, _SAME_RATE * first.sample_time, "").allows(one.sample_time):
+            raise InputError(
+                f"{one.source} has a sample time of {one.sample_time:.8g} s, but {first.source} "
+                f"has {first.sample_time:.8g} s. Records of one fit need the same."
+            )
+        own, wanted = ([*each.inputs.items(), *each.outputs.items()] for each in (one, first))
+        for (name, unit), (_, usual), column in zip(own, wanted, [*one.u.T, *one.y.T], strict=True):
+            column *= conversion(unit, usual, f"{one.source}: {name}") if unit and usual else 1
+        joints += [rows, *(rows + one.joints)]
+        rows += len(one.u)
+    if len(joints) > limits.MAX_RECORDS:
         raise InputError(
-            f"{source}: the inputs move together, so their effects cannot be told apart. Drive "
-            "each with its own signal, as from `jbeam excitation --inputs 2`, or name only one."
+            f"{source}: there are {len(joints):,} records, past the limit of "
+            f"{limits.MAX_RECORDS}. Take fewer and longer ones."
         )
-    return Measurement(
-        source, step, _units(driven), _units(chosen[len(driven) :]), u, y, None, doubt
+    return first._replace(
+        source=source,
+        u=np.vstack([one.u for one in records]),
+        y=np.vstack([one.y for one in records]),
+        doubt=" ".join(one.doubt for one in records if one.doubt),
+        joints=np.array(joints[1:], int),
+        spikes=tuple(spike for one in records for spike in one.spikes),
     )
 
 
+def _spikes(channel: Channel) -> Iterator[str]:
+    """Its largest value, if that stands alone. An instrument's mark of overrange is refused."""
+    values = channel.load()
+    sizes = np.abs(values - np.median(values))
+    row = int(sizes.argmax())
+    if _OVERRANGE[0] < abs(values[row]) < _OVERRANGE[1]:
+        raise InputError(
+            f"{channel.place(row)}: {values[row]:.3G} is an instrument's mark for a reading out "
+            "of its range. Record again with a wider range, or cut the record there."
+        )
+    beside = sizes[[other for other in (row - 1, row + 1) if 0 <= other < len(sizes)]]
+    if sizes[row] > _SPIKE * max(np.quantile(sizes, 0.99), beside.max()) > 0:
+        yield f"{channel.place(row)} holds {values[row]:.6g}"
+
+
 def read_response(
-    record: Any, outputs: Choice | None, sample_time: float | None, frequency_step: float | None
+    record: Any,
+    outputs: Choice | None,
+    sample_time: float | None,
+    frequency_step: float | None,
+    layout: Layout,
 ) -> Measurement:
     """Its `y` is (lines, outputs, inputs), between 0 Hz and the Nyquist frequency."""
     source = describe(record, "record")
-    channels = read_channels(located(record), source)
-    frequency, values, names, unit = read_responses(channels, outputs, frequency_step, source)
+    channels = read_channels(located(record), source, layout)
+    frequency, values, sensors, input_units = read_responses(
+        channels, outputs, frequency_step, source
+    )
+    names = [name for name, _ in sensors]
     stated = [step.seconds for step in channels[0].steps]
     if not frequency[-1] > 0:
         raise InputError(f"{source}: no frequency is above 0 Hz. Check its column.")
@@ -110,17 +238,33 @@ def read_response(
     for name, response in zip(names, values.swapaxes(0, 1), strict=True):
         for column in response.T:
             _check_size(f"{source}: {name}", column)
-    above, _, below = unit.removeprefix("(").removesuffix(")").partition(")/(")
-    inputs = {f"input {n + 1}": below for n in range(values.shape[2])}
-    named = dict.fromkeys(_distinct(names), above if below else "")
-    return Measurement(source, step, inputs, named, np.zeros(0), values, frequency[kept], doubt)
+    inputs = {f"input {number}": unit for number, unit in enumerate(input_units, 1)}
+    named = dict(zip(_distinct(names), (unit for _, unit in sensors), strict=True))
+    # A response that states a sample time was sampled, and no hold has one that jbeam made up.
+    is_continuous = False if stated else None if sample_time else True
+    if is_response_data(record) and record.dt is not None:
+        is_continuous = not record.dt
+    found = Measurement(source, step, inputs, named, np.zeros(0), values, frequency[kept], doubt)
+    return found._replace(is_continuous=is_continuous)
 
 
-def read_idle(record: Any, outputs: Choice | None, like: Measurement) -> Measurement:
-    """The outputs with the actuator off, in the units of `like`. They may have their own rate."""
+def read_idle(
+    record: Any, outputs: Choice | None, like: Measurement, layout: Layout
+) -> Measurement:
+    """The outputs with the actuator off, in the units of `like`. They may have their own rate.
+
+    They are read with the layout of the other record if that fits them too.
+    """
+    if layout != Layout():
+        with suppress(InputError):
+            return _idle(record, outputs, like, layout)
+    return _idle(record, outputs, like, Layout())
+
+
+def _idle(record: Any, outputs: Choice | None, like: Measurement, layout: Layout) -> Measurement:
     source = describe(record, "disturbance")
-    channels = read_channels(located(record), source)
-    own = [channel for channel in channels if not is_time(channel)]
+    channels = read_channels(located(record), source, layout)
+    own = [channel for channel in channels if not channel.is_time]
     names = list(like.outputs)
     by_name = [[channel for channel in own if channel.name == name] for name in names]
     if all(len(found) == 1 and found[0].is_named for found in by_name):
@@ -138,14 +282,17 @@ def read_idle(record: Any, outputs: Choice | None, like: Measurement) -> Measure
         y, step, doubt = sampled(chosen, channels, None, source)
     except InputError:  # Its times may need the other record's sample time to be understood.
         y, step, doubt = sampled(chosen, channels, like.sample_time, source)
+    # The tones of separate realisations do not join up.
+    y = y[: len(y) // chosen[0].records]
     _check_length(source, y)
+    spikes = tuple(spike for channel in chosen for spike in _spikes(channel))
     for channel, unit, column in zip(chosen, like.outputs.values(), y.T, strict=True):
         if channel.unit and unit:
             column *= conversion(channel.unit, unit, f"{source}: {channel.name}")
         if np.ptp(column):
             _check_size(f"{source}: {channel.name}", column)
     step = step or like.sample_time
-    return Measurement(source, step, {}, like.outputs, np.zeros(0), y, None, doubt)
+    return Measurement(source, step, {}, like.outputs, np.zeros(0), y, None, doubt, spikes=spikes)
 
 
 def _rises(channel: Channel) -> bool:

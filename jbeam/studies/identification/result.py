@@ -12,6 +12,7 @@ import xarray as xr
 
 from jbeam.errors import import_extra
 from jbeam.models.fitting.choice import Outcome
+from jbeam.models.fitting.modal import modes_of
 from jbeam.models.realisation import System
 from jbeam.results.result import Result
 from jbeam.results.tables import TextTable, format_value, stack
@@ -24,7 +25,14 @@ if TYPE_CHECKING:
 
 SCENARIO, MODEL = "identified.toml", "model.mat"
 _PLANT_ARRAYS = ("a", "b", "c", "d", "b_disturbance", "d_disturbance")
+_MODE_HEADINGS = ["mode", "frequency\n(Hz)", "±\n(95%)", "damping\nratio", "±\n(95%)"]
 _SHOWN_MODES, _SHOWN_SAMPLES = 30, 2000
+_OF_MODES = {
+    "frequency": "natural_frequency",
+    "damping_ratio": "damping_ratio",
+    "frequency_uncertainty": "frequency_uncertainty",
+    "damping_uncertainty": "damping_uncertainty",
+}
 _DELAY = 1e-8  # a pole this near to 0 is a pure delay
 
 
@@ -35,10 +43,16 @@ class Identification(Result):
 
     @property
     def modes(self) -> list[dict[str, float]]:
-        """The undamped natural `frequency` in hertz, rising, and the `damping_ratio`."""
+        """The undamped natural `frequency` in hertz, rising, and the `damping_ratio`.
+
+        The true values lie within ± `frequency_uncertainty` and ± `damping_uncertainty` of them,
+        with 95% confidence. A result that an earlier jbeam stored lacks those two.
+        """
         data = self._dataset
-        pairs = zip(data["natural_frequency"].values, data["damping_ratio"].values, strict=True)
-        return [{"frequency": float(hertz), "damping_ratio": float(z)} for hertz, z in pairs]
+        columns = {
+            key: data[name].values.tolist() for key, name in _OF_MODES.items() if name in data
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     @property
     def fit_percent(self) -> float:
@@ -90,9 +104,10 @@ class Identification(Result):
         """The measured and fitted responses, the stabilisation diagram and the prediction."""
         from jbeam.plots import identification as plots
 
-        drawn = {"response": plots.response_figure, "stabilisation": plots.stabilisation_figure}
+        drawn = {"stabilisation": plots.stabilisation_figure}
         drawn |= {"prediction": plots.prediction_figure} if "time" in self._dataset else {}
-        return {name: draw(self._dataset) for name, draw in drawn.items()}
+        others = {name: draw(self._dataset) for name, draw in drawn.items()}
+        return plots.response_figures(self._dataset) | others
 
     @property
     def _about(self) -> dict[str, Any]:
@@ -105,7 +120,13 @@ class Identification(Result):
         outputs = list(zip(data["output"].values, fits, noise, strict=True))
         title = "Fit on unseen samples" if "time" in data else "Fit on the fitted lines"
         rows = [
-            [number, format_value(mode["frequency"], "#.5g"), f"{mode['damping_ratio']:.4f}"]
+            [
+                number,
+                format_value(mode["frequency"], "#.5g"),
+                format_value(mode.get("frequency_uncertainty", np.nan), ".2g"),
+                f"{mode['damping_ratio']:.4f}",
+                format_value(mode.get("damping_uncertainty", np.nan), ".2g"),
+            ]
             for number, mode in enumerate(modes[:_SHOWN_MODES], 1)
         ]
         heading = "Modes" if len(rows) == len(modes) else f"The lowest {len(rows)} of {len(modes)}"
@@ -116,7 +137,7 @@ class Identification(Result):
         low, high = about["excited_band"]
         return stack(
             TextTable(["output", "fit\n(%)", "noise\n(RMS)"], outputs, title),
-            TextTable(["mode", "frequency\n(Hz)", "damping\nratio"], rows, heading) if rows else "",
+            TextTable(_MODE_HEADINGS, rows, heading) if rows else "",
             TextTable(["tone\n(Hz)", "amplitude", "coherence"], tones, "Disturbance")
             if tones
             else "",
@@ -166,10 +187,10 @@ def identification_dataset(
     a, b, c, d = model.system()
     hertz, per_angle = {"units": "Hz"}, 1 / (2 * np.pi * step)
 
-    def modes_of(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rates = np.log(poles[np.abs(poles) > _DELAY])
-        rates = rates[np.argsort(np.abs(rates))]
-        return np.abs(rates) * per_angle, -rates.real / np.abs(rates)
+    def listed(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The frequencies in hertz, rising, and the damping ratios."""
+        angles, ratios = modes_of(poles[np.abs(poles) > _DELAY])
+        return np.sort(angles) * per_angle, ratios[np.argsort(angles)]
 
     def polar(name: str, dim: str, response: np.ndarray) -> dict[str, Any]:
         dims, phase = (dim, "output", "input"), np.degrees(np.angle(response))
@@ -178,11 +199,14 @@ def identification_dataset(
             f"{name}_phase": (dims, phase, {"units": "degrees"}),
         }
 
-    frequency, damping = modes_of(model.poles)
+    frequency, damping = listed(model.poles)
+    rising = np.argsort(model.modes()[0])[: len(frequency)]
+    angle_widths, damping_widths = (widths[rising] for widths in outcome.spread.of_modes())
     peaks = frequency[:, None] * (1 + np.minimum(damping, 0.1)[:, None] * np.linspace(-3, 3, 13))
     dense = np.union1d(np.geomspace(lines.angles[0], lines.angles[-1], 1500), peaks / per_angle)
+    dense = np.union1d(dense, shaking.frequency / per_angle)
     dense = dense[(dense >= lines.angles[0]) & (dense <= lines.angles[-1])]
-    history = [modes_of(poles) for poles in outcome.history]
+    history = [listed(poles) for poles in outcome.history]
     orders = [len(poles) + np.count_nonzero(poles.imag) for poles in outcome.history]
     noise = np.full(len(data.outputs), np.nan) if shaking.noise is None else shaking.noise
     variables = {
@@ -194,11 +218,17 @@ def identification_dataset(
         "noise": ("output", noise),
         "natural_frequency": ("mode", frequency, hertz),
         "damping_ratio": ("mode", damping, {"units": "1"}),
+        "frequency_uncertainty": ("mode", angle_widths * per_angle, hertz),
+        "damping_uncertainty": ("mode", damping_widths, {"units": "1"}),
         "tone_frequency": ("tone", shaking.frequency, hertz),
         "tone_amplitude": (("tone", "output"), np.abs(shaking.phasors)),
         "tone_coherence": ("tone", coherence, {"units": "1"}),
         **polar("measured", "frequency", lines.response),
         **polar("fitted", "fitted_frequency", model.response(np.exp(1j * dense))),
+        "fitted_uncertainty": (
+            ("fitted_frequency", "output", "input"),
+            outcome.spread.of_response(np.exp(1j * dense)),
+        ),
         "coherence": (("frequency", "output"), lines.coherence, {"units": "1"}),
         "pole_order": ("pole", np.repeat(orders, [len(found) for found, _ in history])),
         "pole_frequency": ("pole", np.concatenate([found for found, _ in history]), hertz),

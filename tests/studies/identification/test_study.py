@@ -84,12 +84,12 @@ def test_two_inputs_are_told_apart():
 )
 def test_each_form_of_a_frequency_response_gives_the_rig(columns):
     pd.DataFrame({"frequency (Hz)": LINES, **columns}).to_csv("response.csv", index=False)
-    assert_is_the_rig(jbeam.identify("response.csv", sample_time=1 / RATE))
+    assert_is_the_rig(jbeam.identify("response.csv", sample_time=1 / RATE, continuous=False))
 
 
 def test_python_controls_response_data_gives_the_rig():
-    data = control.frd(RESPONSE, 2 * np.pi * LINES)
-    assert_is_the_rig(jbeam.identify(data, sample_time=1 / RATE))
+    data = control.frd(RESPONSE, 2 * np.pi * LINES, dt=1 / RATE)
+    assert_is_the_rig(jbeam.identify(data))
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "mat", "npz", "uff"])

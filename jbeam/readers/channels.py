@@ -1,0 +1,149 @@
+"""One signal of a measurement, and the choice among several."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jbeam import limits
+from jbeam.errors import InputError
+from jbeam.readers import signals
+from jbeam.readers.layout import Layout
+from jbeam.readers.spelling import parse_title
+from jbeam.readers.timing import Step
+from jbeam.readers.variables import (
+    blaming_the_file,
+    choose,
+    matches,
+)
+
+Choice = str | int | Sequence[str | int]
+
+
+class Channel(NamedTuple):
+    """One column of values, which are read only when they are needed."""
+
+    name: str
+    unit: str
+    load: Callable[[], np.ndarray]
+    place: Callable[[int], str]
+    """Where a row is, for the start of a message."""
+    load_with_gaps: Callable[[], np.ndarray]
+    """As `load`, but a missing value is NaN and no error."""
+    is_time: bool = False
+    records: int = 1
+    """How many records of one length it holds, end to end."""
+    period: int = 0
+    """The samples of each period or realisation, if it was laid out from several."""
+    is_named: bool = True
+    group: str = ""
+    """The variable that it is a column of."""
+    axis: "Channel | None" = None
+    """Its times or frequencies."""
+    steps: tuple[Step, ...] = ()
+    """What else the file says of the sample time."""
+    points: tuple[str, str] | None = None
+    """The output and the input of a frequency response."""
+
+
+def channel_of(path: Path, name: str, load: Callable[[], Any], **fields: Any) -> Channel:
+    """A channel of the values that `load` gives. `fields` replace what its name would tell."""
+
+    def place(row: int) -> str:
+        return f"{path}: {name}, row {row + 1}"
+
+    def with_gaps() -> np.ndarray:
+        with blaming_the_file(path):
+            values = np.asarray(load())
+        check_rows(path, len(values))
+        values = np.where(np.isfinite(values), values, np.nan)
+        return values.astype(complex) if values.imag.any() else values.real.astype(float)
+
+    def checked() -> np.ndarray:
+        values = with_gaps()
+        if (is_missing := np.isnan(values)).any():
+            raise InputError(
+                f"{place(int(is_missing.argmax()))}: the value is missing or infinite. Correct it, "
+                "or cut the record there."
+            )
+        return values
+
+    is_time = signals._is_time(name)
+    return Channel(name, parse_title(name).unit, checked, place, with_gaps, is_time)._replace(
+        **fields
+    )
+
+
+def check_rows(path: Path, rows: int) -> None:
+    if rows > limits.MAX_RECORD_ROWS:
+        raise InputError(
+            f"{path}: the record has {rows:,} rows, past the limit of "
+            f"{limits.MAX_RECORD_ROWS:,}. Save a shorter one."
+        )
+
+
+def timed(path: Path, channels: list[Channel], layout: Layout) -> list[Channel]:
+    """Each channel with the times before it, as in t1, x1, t2, x2, or else with the first."""
+    if layout.time is not None:
+        named = select(channels, layout.time, f"{path}: --time")
+        channels = [one._replace(is_time=any(one is time for time in named)) for one in channels]
+    axis = next((channel for channel in channels if channel.is_time), None)
+    linked = []
+    for channel in channels:
+        axis = channel if channel.is_time else axis
+        linked.append(channel._replace(axis=channel.axis or axis))
+    return linked
+
+
+def select(channels: list[Channel], wanted: Choice, where: str) -> list[Channel]:
+    """By name, or by number from 1. Commas join several, and a variable gives all its columns."""
+    names = [channel.name for channel in channels]
+    if isinstance(wanted, str):
+        wanted = [wanted] if wanted in names else [part.strip() for part in wanted.split(",")]
+    elif isinstance(wanted, int | np.integer):
+        wanted = [wanted]
+    if not (np.iterable(wanted) and all(isinstance(w, str | int | np.integer) for w in wanted)):
+        raise InputError(
+            f'{where} must be names or numbers of columns. Give arrays as the record: {{"u": u, '
+            '"y": y}, with "u" and "y" as the columns.'
+        )
+    chosen = [channel for one in wanted for channel in _found(channels, one, where)]
+    if not 1 <= len(chosen) <= limits.MAX_CHANNELS:
+        raise InputError(f"{where} names {len(chosen)} columns. Name 1 to {limits.MAX_CHANNELS}.")
+    return chosen
+
+
+def _found(channels: list[Channel], wanted: str | int, where: str) -> list[Channel]:
+    names, text = [channel.name for channel in channels], str(wanted)
+    if whole := [channel for channel in channels if text and channel.group == wanted]:
+        return whole
+    if not isinstance(wanted, str) or (text.isdecimal() and len(text) < 10):
+        if text in names and int(text) > len(names):
+            return [channels[names.index(text)]]
+        try:
+            return [channels[choose(int(wanted), names, f"{where} {text}")]]
+        except InputError as error:
+            spelt = f'as in "channel {text}".' if text in names else "in quotes."
+            raise InputError(re.sub(r"in quotes\.$", spelt, str(error))) from None
+    # The last part of a name such as run.drive is enough, and "channel 2" is the one titled 2.
+    short = [f"channel {name}" if name.isdecimal() else name.rpartition(".")[2] for name in names]
+    if not matches(text, names) and len(ends := matches(text, short)) == 1:
+        return [channels[ends[0]]]
+    return [channels[choose(text, names, f"{where} {text!r}")]]
+
+
+def settled(channels: list[Channel], *choices: Choice) -> tuple[Choice, ...]:
+    """Numbers may be titles, as on an oscilloscope, or places. Say which, if only one will do."""
+    names = [channel.name for channel in channels]
+    words = [re.findall(r"[^\s,\[\]()']+", str(choice)) for choice in choices]
+    numbers = [word for own in words for word in own]
+    if not (all(word.isdecimal() and len(word) < 10 for word in numbers) and {*numbers} & {*names}):
+        return choices
+    places = {str(number): one for number, one in enumerate(channels, 1) if not one.is_time}
+    are_titles, are_places = {*numbers} <= {*names}, {*numbers} <= {*places}
+    if are_titles == are_places:
+        return choices
+    titles = [[word if are_titles else places[word].name for word in own] for own in words]
+    return tuple([f"channel {x}" if x.isdecimal() else x for x in own] for own in titles)

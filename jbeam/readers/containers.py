@@ -1,0 +1,123 @@
+"""The signals in HDF5, TDMS and Parquet files, each through its own library."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jbeam.errors import InputError, import_extra
+from jbeam.readers.text import open_file, read_start
+from jbeam.readers.variables import Description, Variable, Variables, check_size
+
+if TYPE_CHECKING:
+    import h5py
+
+_NUMBERS = "biufc"
+_NOT_NUMBERS = "no array of numbers"
+_UNIT_ATTRIBUTES = ("unit", "units", "Unit", "Units")
+
+
+def container_variables(path: Path) -> Variables | None:
+    """The variables of a file in one of these formats, or None for any other."""
+    readers: dict[bytes, Callable[[Path], Variables]] = {
+        b"\x89HDF": _hdf5_variables,
+        b"TDSm": _tdms_variables,
+        b"PAR1": _parquet_variables,
+    }
+    start = read_start(path, 64)
+    # The names in a text table may start with the same letters.
+    is_binary = not start.decode("ascii", "replace").replace("\t", "").split("\n")[0].isprintable()
+    reader = readers.get(start[:4])
+    return reader(path) if reader and (is_binary or start[0] > 127) else None
+
+
+def _library(path: Path, module: str, extra: str) -> ModuleType:
+    try:
+        return import_extra(module, extra)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _add(variables: Variables, name: str, values: np.ndarray) -> None:
+    """Add values that are loaded already. Dates and durations become seconds from the first."""
+    if values.dtype.kind in "mM" and values.size:
+        variables.described[name] = Description(unit="s")
+        values = (values - values.flat[0]) / np.timedelta64(1, "s")
+    if values.dtype.kind in _NUMBERS:
+        variables.arrays[name] = Variable(values.shape, lambda: values)
+    else:
+        variables.others[name] = _NOT_NUMBERS
+
+
+def _hdf5_variables(path: Path) -> Variables:
+    """A dataset /run/u is named run.u, and so is an attribute or a field of that name."""
+    hdf5, variables = _library(path, "h5py", "hdf5"), Variables(path)
+
+    def load(name: str, field: str | None) -> np.ndarray:
+        with open_file(path) as opened, hdf5.File(opened) as file:
+            return file[name][()] if field is None else file[name][field]
+
+    def add(name: str, node: "h5py.Group | h5py.Dataset") -> None:
+        dotted = name.replace("/", ".")
+        for key, value in node.attrs.items():
+            if np.size(value) == 1:
+                _add(variables, f"{dotted}.{key}".removeprefix("."), np.asarray(value))
+        if not isinstance(node, hdf5.Dataset):
+            return
+        if node.external or node.is_virtual:
+            variables.others[dotted] = "kept in another file, which is never opened"
+            return
+        units = [np.ravel(node.attrs[key])[0] for key in _UNIT_ATTRIBUTES if key in node.attrs]
+        for field in node.dtype.names or [None]:
+            own = dotted if field is None else f"{dotted}.{field}"
+            if (node.dtype[field] if field else node.dtype).kind in _NUMBERS and node.size:
+                variables.arrays[own] = Variable(node.shape, partial(load, name, field))
+            else:
+                variables.others[own] = _NOT_NUMBERS
+        if units:
+            unit = units[0].decode(errors="replace") if isinstance(units[0], bytes) else units[0]
+            variables.described[dotted] = Description(unit=str(unit))
+
+    with open_file(path) as opened, hdf5.File(opened) as file:
+        add("", file)
+        file.visititems(add)
+    return variables
+
+
+def _tdms_variables(path: Path) -> Variables:
+    """A channel is named group.channel. Its scaling is applied, and a waveform has its times."""
+    tdms, variables = _library(path, "nptdms", "tdms"), Variables(path)
+
+    def load(group: str, name: str) -> np.ndarray:
+        with open_file(path) as opened, tdms.TdmsFile.open(opened) as file:
+            return file[group][name][:]
+
+    with open_file(path) as opened, tdms.TdmsFile.open(opened) as file:
+        for channel in (one for group in file.groups() for one in group.channels()):
+            name, properties = f"{channel.group_name}.{channel.name}", channel.properties
+            check_size(f"{path}: {name}", (len(channel),))
+            if channel.dtype.kind not in _NUMBERS:
+                _add(variables, name, channel[:])
+                continue
+            own = partial(load, channel.group_name, channel.name)
+            variables.arrays[name] = Variable((len(channel),), own)
+            step, start = properties.get("wf_increment", 1), properties.get("wf_start_offset", 0)
+            # LabVIEW writes a step of 1 for values that have no times.
+            clock = None if step == 1 else (float(start), float(step))
+            unit = str(properties.get("unit_string", ""))
+            variables.described[name] = Description(unit=unit, clock=clock)
+    return variables
+
+
+def _parquet_variables(path: Path) -> Variables:
+    parquet, variables = _library(path, "pyarrow.parquet", "parquet"), Variables(path)
+    with open_file(path) as opened:
+        file = parquet.ParquetFile(opened)
+        check_size(str(path), (file.metadata.num_rows, file.metadata.num_columns))
+        table = file.read(use_threads=False)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        _add(variables, name, column.to_numpy())
+    return variables

@@ -1,0 +1,135 @@
+"""The channels of a text table, with real or complex numbers."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from jbeam import limits
+from jbeam.errors import InputError
+from jbeam.readers import signals
+from jbeam.readers.channels import Channel, channel_of, check_rows
+from jbeam.readers.columns import Column
+from jbeam.readers.logs import plain_log
+from jbeam.readers.tables import likely_header_rows, read_table
+from jbeam.readers.timing import Step, noted_step
+from jbeam.readers.units import one_unit
+from jbeam.readers.variables import (
+    listing,
+)
+
+_UNITS = re.compile(r"(?i)y.?units?(?:.label)?[,;\t](.*)")
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_COMPLEX = re.compile(rf"[+-]?{_REAL} ?[+-] ?{_REAL}\*?[ij]\b")
+_CELL = re.compile(rf"{_COMPLEX.pattern}|[+-]?{_REAL}[ij]\b|[^\s,;()\"]+")
+# A note may give its value once for each channel.
+_REPEATED_CELL = re.compile(r"([,;\t])([^,;\t]+)(?:\1\2)+(?=\1|$)")
+_LONGEST_NOTE = 1000  # characters
+
+
+def table_channels(path: Path, text: str, header_row: int | None) -> list[Channel]:
+    """A channel for each column, with the units and the sample time that the notes give."""
+    if len(_COMPLEX.findall(text, 0, 20_000)) > 3:
+        return _from_complex_text(path, text)
+    text, labels = plain_log(path, text)
+    columns = _columns(path, text, header_row)
+    if len(labels) == len(columns):
+        columns = [replace(one, name=label) for one, label in zip(columns, labels, strict=True)]
+    notes = [_REPEATED_CELL.sub(r"\1\2", note[:_LONGEST_NOTE]) for note in columns[0].notes]
+    steps = tuple(filter(None, [noted_step(notes)]))
+    columns = [column for column in _with_noted_units(columns) if not column.is_row_index()]
+    channels = [_from_column(column, steps) for column in columns]
+    if len(channels) > 1 and not any(channel.is_time for channel in channels):
+        return _with_time_axes(channels, columns)
+    return channels
+
+
+def _columns(path: Path, text: str, header_row: int | None) -> list[Column]:
+    """The table. If it is refused, the message offers a `header_row` that would read it."""
+    try:
+        return read_table(path, limits.MAX_RECORD_ROWS, text, header_row)
+    except InputError as error:
+        for line in likely_header_rows(text) if header_row is None else ():
+            with suppress(InputError):
+                columns = read_table(path, limits.MAX_RECORD_ROWS, text, line)
+                names = listing([column.label for column in columns])
+                break
+        else:
+            raise
+        raise InputError(f"{error} Or give --header-row {line}, which finds {names}.") from None
+
+
+def _with_noted_units(columns: list[Column]) -> list[Column]:
+    """A line above the header, such as `Y_Unit_Label,Volts,mm`, may give each signal its unit."""
+    marks = [
+        re.split(r"[,;\t]", found[1]) for found in map(_UNITS.match, columns[0].notes) if found
+    ]
+    if not marks:
+        return columns
+    # Its label stands above the first column. Any other column of times has an empty cell.
+    units = dict(enumerate(map(str.strip, marks[-1]), 2))
+    return [
+        column
+        if column.stated_units()
+        else replace(column, units=(units.get(column.position, ""),))
+        for column in columns
+    ]
+
+
+def _with_time_axes(channels: list[Channel], columns: list[Column]) -> list[Channel]:
+    """A first column such as X_Value holds times, and so does any other of its name."""
+    with suppress(InputError):
+        if signals._is_time_axis(columns[0]):
+            first = channels[0]
+            return [
+                one._replace(is_time=one is first or one.name == first.name) for one in channels
+            ]
+    return channels
+
+
+def _from_column(column: Column, steps: tuple[Step, ...]) -> Channel:
+    column = column.with_unit_split_off()
+    unit = one_unit(column.stated_units(), f"{column.path}: {column.label}")
+    is_named = not (column.name or "0").isdecimal()
+    return Channel(
+        column.label,
+        unit,
+        cache(column.numbers),
+        column.place,
+        cache(column.numbers_with_gaps),
+        signals._is_time(column.label),
+        is_named=is_named,
+        steps=steps,
+    )
+
+
+def _from_complex_text(path: Path, text: str) -> list[Channel]:
+    check_rows(path, text.count("\n") - 100)
+    rows: list[list[complex]] = []
+    header = ""
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            cells = [re.sub("i$", "j", re.sub("[ *]", "", cell)) for cell in _CELL.findall(line)]
+            row = list(map(complex, cells))
+            if rows and row and len(row) != len(rows[0]):
+                raise ValueError
+            rows += [row] * bool(row)
+        except ValueError:
+            if rows and not line.lstrip().startswith(("#", "%")):
+                raise InputError(
+                    f"{path}, line {number}: this is no row of {len(rows[0])} number(s) such as "
+                    "1.5-2e-3j. Correct or remove it."
+                ) from None
+            header = header if rows else line.lstrip("#% ")
+    names = re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", header) else r"\s+", header.strip())
+    is_named = bool(header and rows and len(names) == len(rows[0]))
+    columns = np.array(rows).T
+    titles = names if is_named else [f"column {n + 1}" for n in range(len(columns))]
+    return [
+        channel_of(path, title.strip('"'), partial(np.asarray, column), is_named=is_named)
+        for title, column in zip(titles, columns, strict=True)
+        if title  # A nameless column of row numbers.
+    ]

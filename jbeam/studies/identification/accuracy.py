@@ -1,0 +1,94 @@
+"""How well a model is known where it matters: at the tones and at its modes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jbeam.models.fitting.choice import Outcome
+from jbeam.models.fitting.local import local_response
+from jbeam.readers.variables import listing
+from jbeam.studies.identification.scenario import RINGING
+
+# An error of this share of the response changes its gain by up to 3 dB, and its phase by 17°.
+_NARROW = 1 - 10 ** (-3 / 20)
+# A path that is weaker than this share of the strongest is judged as if it were that strong.
+_WEAK_PATH = 0.1
+# A mode with less than this share of the response at its own frequency hardly shows.
+WEAK_MODE = 0.05
+# A tolerance must stay below 1, or a rig could lose all of its stiffness, damping or gain.
+_LARGEST_TOLERANCE = 0.9
+
+
+class Place(NamedTuple):
+    """A tone or a mode. Both errors are shares of the response, on the path where it is worst."""
+
+    name: str
+    is_tone: bool
+    angle: float
+    """In radians a sample."""
+    band: float
+    """The radius that holds the true response with 95% confidence."""
+    disagreement: float
+    """With an independent estimate, beyond that estimate's own uncertainty."""
+
+
+def places(outcome: Outcome, tones: np.ndarray, band: np.ndarray, step: float) -> list[Place]:
+    """The tones and the modes within a band. All frequencies are in hertz."""
+    angles, damping = outcome.model.modes()
+    shows = (damping < RINGING) & (outcome.model.shares() > WEAK_MODE)
+    modes = np.sort(angles[shows]) / (2 * np.pi * step)
+    named = [*(("tone", hertz) for hertz in tones), *(("mode", hertz) for hertz in modes)]
+    return [
+        _place(outcome, kind, hertz, step) for kind, hertz in named if band[0] <= hertz <= band[1]
+    ]
+
+
+def _place(outcome: Outcome, kind: str, hertz: float, step: float) -> Place:
+    name, angle = f"the {hertz:.4g} Hz {kind}", 2 * np.pi * hertz * step
+    lines, model = outcome.lines, outcome.model._replace(delay=0)
+    # The lines of a hit lie off the unit circle, so the estimates are compared there.
+    z = np.exp(1j * angle) * np.array([1, np.abs(lines.z[0])])
+    response = model.response(z)
+    usual = np.outer(np.linalg.norm(lines.y, axis=1), 1 / np.linalg.norm(lines.u, axis=1))
+    strongest = (np.abs(response) / usual).max(axis=(1, 2), keepdims=True)
+    sizes = np.maximum(np.abs(response), _WEAK_PATH * strongest * usual) + np.finfo(float).tiny
+    band = outcome.spread.of_response(z[:1]) / sizes[0]
+    local = local_response(lines, angle)
+    # An estimate that says little must not excuse everything.
+    excused = np.minimum(local.deviation / sizes[1], _NARROW)
+    gaps = np.abs(local.response - response[1]) / sizes[1] - excused
+    disagreement = gaps.min(axis=0).max() if len(gaps) else 0.0
+    return Place(name, kind == "tone", angle, float(band.max()), float(disagreement))
+
+
+def doubts(judged: list[Place]) -> Iterator[str]:
+    """Any of these marks the model as not to be trusted."""
+    if wide := [f"±{one.band:.0%} at {one.name}" for one in judged if not one.band <= _NARROW]:
+        yield (
+            f"The response is uncertain by {listing(wide)}. Noise or ambient motion is strong "
+            "there. Measure for longer, or drive the rig harder."
+        )
+    if apart := [one.name for one in judged if one.band <= _NARROW < one.disagreement]:
+        yield (
+            f"An independent estimate does not confirm the model at {listing(apart)}"
+            ". The rig may not be linear, the model may lack a mode, or too few lines may be "
+            "excited there. Check response.png, and measure for longer with a signal that does "
+            "not repeat."
+        )
+
+
+def tolerances(outcome: Outcome, judged: list[Place]) -> dict[str, float]:
+    """The scenario's `[uncertainty]`."""
+    angles, damping = outcome.spread.model.modes()
+    widths = outcome.spread.of_modes()
+    shown = [np.abs(angles - place.angle).argmin() for place in judged if not place.is_tone]
+    tones = [place for place in judged if place.is_tone]
+    shares = {
+        # A frequency goes with the root of the stiffness.
+        "stiffness": 2 * (widths[0] / angles)[shown],
+        "damping": (widths[1] / damping)[shown],
+        "gain": [place.band for place in tones or judged],
+    }
+    largest = {name: np.max(values) for name, values in shares.items() if len(values)}
+    return {name: float(f"{min(x, _LARGEST_TOLERANCE):.2g}") for name, x in largest.items()}

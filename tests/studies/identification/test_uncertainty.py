@@ -1,0 +1,89 @@
+"""The intervals and the band, and what `trusted` makes of them."""
+
+import numpy as np
+import pytest
+from scipy import signal
+from scipy.optimize import curve_fit
+
+import jbeam
+from experiments.identification import drawn
+from jbeam.execution.uncertainty import USUAL_TOLERANCES
+from jbeam.models.fitting import lines
+from jbeam.models.fitting.local import local_response
+from jbeam.studies.identification import accuracy
+from tests.studies.identification import rig
+from tests.studies.identification.rig import DRIVE, FORCE, HISS, RATE, moved, record
+
+
+def test_an_interval_is_that_of_scipys_least_squares():
+    def simulated(_, hertz, damping, first, second):
+        omega = 2 * np.pi * hertz / RATE
+        pole = np.exp(omega * complex(-damping, np.sqrt(1 - damping**2)))
+        return signal.lfilter([0, first, second], np.poly([pole, pole.conjugate()]).real, DRIVE)
+
+    y = simulated(None, 40, 0.05, 0.1, 0.1) + 0.2 * HISS
+    values, covariance = curve_fit(simulated, None, y, [40, 0.05, 0.1, 0.1])
+    found = jbeam.identify(record(y=y), "u", "y")
+    (mode,) = found.modes
+    widths = mode["frequency_uncertainty"], mode["damping_uncertainty"]
+    np.testing.assert_allclose(widths, 2 * np.sqrt(np.diag(covariance))[:2], rtol=0.25)
+    assert mode["frequency"] == pytest.approx(values[0], abs=widths[0] / 2)
+
+    tolerances = found.scenario.tolerances()
+    assert set(tolerances) == {"stiffness", "damping", "gain"} <= set(USUAL_TOLERANCES)
+    assert tolerances["stiffness"] == pytest.approx(2 * widths[0] / 40, rel=0.06)
+    assert tolerances["damping"] == pytest.approx(widths[1] / mode["damping_ratio"], rel=0.06)
+    assert jbeam.load("piezo-beam").tolerances() == {}
+
+
+def test_a_model_with_a_wide_band_is_not_trusted_however_well_it_fits():
+    # The strong mode gives a good fit, but noise of its own buries the weak one.
+    around = signal.lfilter(*signal.butter(2, [70, 96], "band", fs=RATE), HISS)
+    drive = signal.lfilter(*signal.butter(1, 10, fs=RATE), DRIVE)
+    data = record(u=drive, y=moved(drive) + 0.7 * around + 1e-3 * FORCE)
+    with pytest.warns(jbeam.JbeamWarning, match=r"uncertain by ±\d+% at the 8\d[.\d]* Hz mode"):
+        found = jbeam.identify(data, "u", "y")
+    assert found.fit_percent > 70 and not found.trusted
+
+
+def test_the_local_estimate_needs_no_model_and_is_not_bent_by_ambient_motion():
+    y = moved(DRIVE + 0.1 * FORCE) + 0.01 * HISS
+    data = lines.from_record(DRIVE[:, None], y[:, None], np.zeros(0, int), (0, np.pi), 0)
+    for hertz in rig.CHECKED:
+        found = local_response(data.lines(0), 2 * np.pi * hertz / RATE)
+        true = signal.freqz(*rig.held(), [hertz], fs=RATE)[1]
+        assert np.median(np.abs(found.response / true - 1)) < 0.1
+
+
+@pytest.mark.slow
+def test_a_model_that_the_local_estimate_contradicts_is_not_trusted(monkeypatch):
+    def reversed_estimate(*arguments):
+        estimate = local_response(*arguments)
+        return estimate._replace(response=-estimate.response)
+
+    monkeypatch.setattr(accuracy, "local_response", reversed_estimate)
+    with pytest.warns(jbeam.JbeamWarning, match="does not confirm the model at the 24 Hz mode"):
+        assert not jbeam.identify(record(), "u", "y").trusted
+
+
+@pytest.mark.slow
+def test_drawn_rigs_are_trusted_only_if_they_are_right():
+    verdicts = [drawn.verdict(seed) for seed in drawn.DESIGN[:16]]
+    trusted = [verdict for verdict in verdicts if verdict.trusted]
+    assert len(trusted) >= 0.8 * len(verdicts)
+    assert all(verdict.is_right and not verdict.false_modes for verdict in trusted)
+    inside = [one for verdict in verdicts for one in verdict.frequency_is_inside]
+    assert np.mean(inside) > 0.85
+
+
+@pytest.mark.slow
+def test_the_figures_show_every_path():
+    gains = np.linspace(1, 2, 13)[:, None, None]
+    hertz = np.arange(1.0, 200)
+    response = gains * signal.freqz(*rig.held(), hertz, fs=RATE)[1]
+    found = jbeam.identify(
+        {"f": hertz, "H": response[:, 0]}, sample_time=1 / RATE, continuous=False
+    )
+    figures = [figure for name, figure in found.figures().items() if name.startswith("response")]
+    titles = {axes.get_title("left") or axes.get_title() for one in figures for axes in one.axes}
+    assert titles - {""} == {f"input 1 to H {number}" for number in range(1, 14)}
