@@ -118,6 +118,25 @@ def with_usual(tolerances: Uncertainty) -> dict[str, float]:
     return USUAL_TOLERANCES | given
 
 
+def widened(tolerances: Uncertainty, measured: Uncertainty) -> dict[str, float]:
+    """Add to a user's tolerances those of a measured model that pass the usual ones.
+
+    Args:
+        tolerances: The user's, by name or by key. They stay as they are.
+        measured: By name.
+
+    Returns:
+        Both, by name or by key.
+    """
+    given = {NAMED_BY_KEY.get(error, error) for error in tolerances}
+    wider = {
+        name: width
+        for name, width in measured.items()
+        if name not in given and width > USUAL_TOLERANCES[name]
+    }
+    return {**wider, **tolerances}
+
+
 def halved(tolerances: Uncertainty) -> dict[str, float]:
     """The tolerances with every range half as wide, and the same noise."""
     return {**tolerances, **{error: width / 2 for error, width in _ranges(tolerances).items()}}

@@ -10,7 +10,7 @@ import optax
 from jbeam import limits
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.execution import field, uncertainty
+from jbeam.execution import field, rigs, uncertainty
 from jbeam.execution.aftermath import aftermaths
 from jbeam.execution.cluster import ExecutorLike
 from jbeam.execution.devices import use_device
@@ -107,6 +107,7 @@ def tune(
     for key in fixed:
         tunable.check_key(scenario, key)
     uncertainty.check_names(tolerances)
+    tolerances = rigs.widened(tolerances, scenario.tolerances())
     cells = [scenario.set(values) for values in grid.cells()]
     budget = None if budget is None else whole_number("budget", budget, 1, limits.MAX_RUNS)
     seed = whole_number("seed", scenario["seed"] if seed is None else seed, 0, MAX_SEED)

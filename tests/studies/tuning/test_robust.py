@@ -130,6 +130,13 @@ def test_two_sensors_need_half_the_lags_of_one(order, offered):
     assert tunable.redesign(scenario, (), None).sizes == {"controller.order": offered}
 
 
+def test_an_uncertain_model_widens_the_rigs_unless_the_user_has_spoken(posed):
+    uncertain = BEAM.set({"uncertainty": {"stiffness": 0.12, "damping": 0.01, "gain": 0.3}})
+    errors = dict(posed(uncertain, tolerances={"gain": 0.02}).protocol.searched.rigs[0].errors)
+    widths = [abs(errors[name]) for name in ("stiffness", "damping", "gain")]
+    assert widths == [0.12, 0.2, 0.02]
+
+
 def test_cells_with_different_delays_can_share_a_setting(posed):
     task = posed(BEAM, vary={"sensor.delay": [0, 2]}, shared="mean", fixed="target.kind")
     assert len(task.cells) == 2 and "controller.delay" in task.settings
