@@ -13,11 +13,7 @@ from jbeam.readers import signals
 from jbeam.readers.layout import Layout
 from jbeam.readers.spelling import parse_title
 from jbeam.readers.timing import Step
-from jbeam.readers.variables import (
-    blaming_the_file,
-    choose,
-    matches,
-)
+from jbeam.readers.variables import blaming_the_file, choose, listing, matches
 
 Choice = str | int | Sequence[str | int]
 
@@ -46,6 +42,8 @@ class Channel(NamedTuple):
     """What else the file says of the sample time."""
     points: tuple[str, str] | None = None
     """The output and the input of a frequency response."""
+    epoch: np.datetime64 | None = None
+    """The date from which it counts, if it holds times and the file says so."""
 
 
 def channel_of(path: Path, name: str, load: Callable[[], Any], **fields: Any) -> Channel:
@@ -70,7 +68,7 @@ def channel_of(path: Path, name: str, load: Callable[[], Any], **fields: Any) ->
             )
         return values
 
-    is_time = signals._is_time(name)
+    is_time = signals.is_time_title(name)
     return Channel(name, parse_title(name).unit, checked, place, with_gaps, is_time)._replace(
         **fields
     )
@@ -127,11 +125,22 @@ def _found(channels: list[Channel], wanted: str | int, where: str) -> list[Chann
         except InputError as error:
             spelt = f'as in "channel {text}".' if text in names else "in quotes."
             raise InputError(re.sub(r"in quotes\.$", spelt, str(error))) from None
-    # The last part of a name such as run.drive is enough, and "channel 2" is the one titled 2.
+    found = [] if matches(text, names) else _abbreviated(channels, text)
+    if len(found) > 1:
+        several = listing([channel.name for channel in found])
+        raise InputError(f"{where} {text!r} may mean any of {several}. Give the whole name.")
+    return found or [channels[choose(text, names, f"{where} {text!r}")]]
+
+
+def _abbreviated(channels: list[Channel], text: str) -> list[Channel]:
+    """Those that a part of a name such as run.drive may mean. "channel 2" is the one titled 2."""
+    names = [channel.name for channel in channels]
     short = [f"channel {name}" if name.isdecimal() else name.rpartition(".")[2] for name in names]
-    if not matches(text, names) and len(ends := matches(text, short)) == 1:
-        return [channels[ends[0]]]
-    return [channels[choose(text, names, f"{where} {text!r}")]]
+    if ends := matches(text, short):
+        return [channels[index] for index in ends]
+    # HDF5 and TDMS write the levels of a name with slashes.
+    levels = f".{text.strip('/').replace('/', '.')}."
+    return [channel for channel in channels if channel.group and levels in f".{channel.name}."]
 
 
 def settled(channels: list[Channel], *choices: Choice) -> tuple[Choice, ...]:

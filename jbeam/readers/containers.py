@@ -42,10 +42,12 @@ def _library(path: Path, module: str, extra: str) -> ModuleType:
 
 
 def _add(variables: Variables, name: str, values: np.ndarray) -> None:
-    """Add values that are loaded already. Dates and durations become seconds from the first."""
+    """Add values that are loaded already. Dates and durations become seconds."""
     if values.dtype.kind in "mM" and values.size:
-        variables.described[name] = Description(unit="s")
-        values = (values - values.flat[0]) / np.timedelta64(1, "s")
+        first = values.flat[0]
+        is_date = values.dtype.kind == "M"
+        variables.described[name] = Description(unit="s", epoch=first if is_date else None)
+        values = (values - first if is_date else values) / np.timedelta64(1, "s")
     if values.dtype.kind in _NUMBERS:
         variables.arrays[name] = Variable(values.shape, lambda: values)
     else:
@@ -108,12 +110,15 @@ def _tdms_variables(path: Path) -> Variables:
             # LabVIEW writes a step of 1 for values that have no times.
             clock = None if step == 1 else (float(start), float(step))
             unit = str(properties.get("unit_string", ""))
-            variables.described[name] = Description(unit=unit, clock=clock)
+            date = properties.get("wf_start_time")
+            epoch = date if isinstance(date, np.datetime64) else None
+            variables.described[name] = Description(unit=unit, clock=clock, epoch=epoch)
     return variables
 
 
 def _parquet_variables(path: Path) -> Variables:
-    parquet, variables = _library(path, "pyarrow.parquet", "parquet"), Variables(path)
+    parquet = _library(path, "pyarrow.parquet", "parquet")
+    variables = Variables(path, is_table=True)
     with open_file(path) as opened:
         file = parquet.ParquetFile(opened)
         check_size(str(path), (file.metadata.num_rows, file.metadata.num_columns))

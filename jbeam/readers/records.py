@@ -20,10 +20,7 @@ from jbeam.readers.spelling import parse_title
 from jbeam.readers.table_channels import table_channels
 from jbeam.readers.text import read_text
 from jbeam.readers.timing import Step
-from jbeam.readers.variables import (
-    Variable,
-    Variables,
-)
+from jbeam.readers.variables import Variable, Variables
 from jbeam.readers.wav import full_scale, is_wav, read_wav
 
 
@@ -37,9 +34,9 @@ def read_channels(record: Any, name: str, layout: Layout) -> list[Channel]:
             {"dt": record.dt} if record.dt and record.dt is not True else {}
         )
     if is_frame := hasattr(record, "columns"):
-        record = record.reset_index() if signals._is_time(str(record.index.name)) else record
+        record = record.reset_index() if signals.is_time_title(str(record.index.name)) else record
         record = {title: column.to_numpy() for title, column in record.items()}
-    variables = Variables(Path(name))
+    variables = Variables(Path(name), is_table=is_frame)
     for title, item in (record if isinstance(record, Mapping) else {"column": record}).items():
         try:
             values = np.asarray(item)
@@ -50,7 +47,7 @@ def read_channels(record: Any, name: str, layout: Layout) -> list[Channel]:
         if values.dtype.kind in "biufc":
             title = f"column {title + 1}" if isinstance(title, int) else str(title)
             variables.arrays[title] = Variable(values.shape, partial(np.asarray, values))
-    return array_channels(variables, layout, counts_times=is_frame)
+    return array_channels(variables, layout)
 
 
 def is_response_data(record: object) -> bool:

@@ -26,6 +26,8 @@ class _Track(NamedTuple):
     start: float | None = None
     step: Step | None = None
     doubt: str = ""
+    epoch: np.datetime64 | None = None
+    """The date from which `start` counts."""
 
 
 class Samples(NamedTuple):
@@ -66,7 +68,7 @@ def missing_time_remedy(channels: list[Channel]) -> str:
     """The options that would give a record its sample time."""
     for channel in channels:
         with suppress(InputError):
-            if signals._only_rises(channel.load().real):
+            if signals.only_rises(channel.load().real):
                 name = shlex.quote(channel.name)
                 return f"If {name} holds the times, give --time {name}. Or give {_OPTION} SECONDS."
     return f"Give {_OPTION} SECONDS, or add a column titled time."
@@ -105,7 +107,7 @@ def _track(
     # The rounding of the times must not blur the seconds that their unit has.
     seen = step.seconds * (len(times) - 1) / np.ptp(times)
     unit = min(_UNITS, key=lambda seconds: abs(np.log(seconds / seen)))
-    return _Track(values, times[0] * unit, step, doubt)
+    return _Track(values, times[0] * unit, step, doubt, axis.epoch)
 
 
 def _aligned(
@@ -114,6 +116,9 @@ def _aligned(
     """The rows that all channels share in time, and what is doubtful about that."""
     lengths = np.array([len(track.values) for track in tracks])
     starts = np.array([np.nan if track.start is None else track.start for track in tracks])
+    epochs = np.array([track.epoch for track in tracks], "datetime64[ns]")
+    if not np.isnat(epochs).any():
+        starts += (epochs - epochs[0]) / np.timedelta64(1, "s")
     late = np.nan_to_num((starts - starts[0]) / (seconds or 1))
     last = chosen[np.abs(late).argmax()].name
     offset = (
@@ -138,7 +143,7 @@ def _aligned(
 
 def _step(axis: Channel, times: np.ndarray, sample_time: float | None) -> Step:
     try:
-        return signals._time_step(axis.name, {axis.unit} - {""}, times, axis.place, sample_time)
+        return signals.time_step(axis.name, {axis.unit} - {""}, times, axis.place, sample_time)
     except InputError as error:
         raise InputError(str(error).replace("set `sample_time`", f"give {_OPTION}")) from None
 
@@ -165,7 +170,7 @@ def _may_be_times(first: Channel, chosen: list[Channel]) -> bool:
         values = first.load()
     except InputError:
         return False
-    return signals._only_rises(values) and bool(np.median(np.diff(values)) < 1)
+    return signals.only_rises(values) and bool(np.median(np.diff(values)) < 1)
 
 
 def _is_even(times: np.ndarray, axis: Channel) -> bool:

@@ -103,12 +103,14 @@ def _from_table(path: Path, column: str | int | None, sample_time: float | None)
     is_unnamed = first.name in (None, "0") and len(columns) > 1 and not first.is_text()
     if is_unnamed and len(first.cells) > 2 and first.counts_rows():
         times, columns = [], columns[1:]
-    elif is_unnamed and _only_rises(first.numbers()):
+    elif is_unnamed and only_rises(first.numbers()):
         times, columns = [first], columns[1:]
     else:
-        times = [c for c in columns if _is_time(c.label)]
-        columns = [c for c in columns if not (_is_time(c.label) or _is_counter(c) or c.is_text())]
-        if not times and len(columns) > 1 and _is_time_axis(columns[0]):
+        times = [c for c in columns if is_time_title(c.label)]
+        columns = [
+            c for c in columns if not (is_time_title(c.label) or _is_counter(c) or c.is_text())
+        ]
+        if not times and len(columns) > 1 and is_time_axis(columns[0]):
             # It keeps its number among the signals, because its name does not say what it is.
             times, columns = columns[:1], columns[column is None :]
     signal = columns[_choose(path, [c.label for c in columns], column)].with_unit_split_off()
@@ -126,7 +128,7 @@ def _from_table(path: Path, column: str | int | None, sample_time: float | None)
         )
     known = sample_time or (noted and noted.seconds) or None
     steps = [
-        _time_step(time.label, time.stated_units(), time.numbers(), time.place, known)
+        time_step(time.label, time.stated_units(), time.numbers(), time.place, known)
         for time in numeric
         if len(values) > 1
     ]
@@ -145,17 +147,20 @@ def _signal_units(notes: tuple[str, ...]) -> list[str]:
     return [mark for mark in marks if mark not in _SECONDS_PER_UNIT]
 
 
-def _is_time_axis(column: Column) -> bool:
+def is_time_axis(column: Column) -> bool:
+    """Whether a column rises, and has the title of an axis or a unit of time."""
     is_titled_so = column.name is not None and _AXIS_TITLE.fullmatch(parse_title(column.name).words)
     is_in_seconds = column.stated_units() & _SECONDS_PER_UNIT.keys()
-    return bool(is_titled_so or is_in_seconds) and _only_rises(column.numbers())
+    return bool(is_titled_so or is_in_seconds) and only_rises(column.numbers())
 
 
-def _only_rises(values: np.ndarray) -> bool:
+def only_rises(values: np.ndarray) -> bool:
+    """Whether values grow and never fall, as times do even if they are rounded."""
     return bool(len(values) > 2 and values[-1] > values[0] and (np.diff(values) >= 0).all())
 
 
-def _is_time(name: str) -> bool:
+def is_time_title(name: str) -> bool:
+    """Whether a name says that its values are times."""
     words, unit = parse_title(name)
     return bool(TIME_TITLE.fullmatch(words)) or (not words and unit in _SECONDS_PER_UNIT)
 
@@ -165,13 +170,14 @@ def _is_counter(column: Column) -> bool:
     return column.is_row_index() or bool(is_named_so and column.counts_rows())
 
 
-def _time_step(
+def time_step(
     name: str,
     units: set[str],
     times: np.ndarray,
     place: Callable[[int], str],
     sample_time: float | None,
 ) -> Step:
+    """The step of even times. `sample_time` settles their unit, if they have none."""
     unit = one_unit(units, place(0))
     factor, step = conversion(unit or "s", "s", place(0)), even_step(times, name, place)
     is_date = any(low < times[0] < high for low, high in _DATES)
@@ -201,7 +207,7 @@ def _from_variables(
     path = variables.path
     signals: list[tuple[str, int]] = []  # a variable, and a channel along its shorter side
     for name, (shape, *_) in variables.arrays.items():
-        is_times = len(variables.arrays) > 1 and _is_time(name.rpartition(".")[2])
+        is_times = len(variables.arrays) > 1 and is_time_title(name.rpartition(".")[2])
         if len(shape) <= 2 and math.prod(shape) > 1 and not is_times:
             count = min(shape) if len(shape) == 2 else 1
             check_size(f"{path}: {name}", (count, count))
@@ -223,10 +229,8 @@ def _from_variables(
                 "remove it, or put the unit in the signal's name, as in force_mN."
             )
         elif other in variables.arrays:
-            steps += filter(
-                None, [_variable_step(variables, other, channels.shape[1], sample_time)]
-            )
-    if channel and not steps and _only_rises(channels[0]):
+            steps += filter(None, [variable_step(variables, other, channels.shape[1], sample_time)])
+    if channel and not steps and only_rises(channels[0]):
         with suppress(InputError):  # An uneven ramp is a signal, and whole steps may count samples.
             step = even_step(channels[0], f"the first column of {name}", str)
             steps += [step] * (step.seconds < 1)
@@ -234,18 +238,18 @@ def _from_variables(
     return np.ascontiguousarray(channels[channel]), steps, unit
 
 
-def _variable_step(
+def variable_step(
     variables: Variables, name: str, samples: int, sample_time: float | None
 ) -> Step | None:
     """The sample time that a variable gives, if it is a step, a rate or the samples' times."""
     where, title = f"{variables.path}: {name}", name.rpartition(".")[2]
     words, unit = parse_title(title)
     size = math.prod(variables.arrays[name].shape)
-    if size > 1 and _is_time(title):
+    if size > 1 and is_time_title(title):
         if size != samples:
             raise InputError(f"{where} has {size} times for {samples} samples. Save one for each.")
         times = variables.read(name).ravel()
-        return _time_step(
+        return time_step(
             name, {unit} - {""}, times, lambda row: f"{where}, sample {row + 1}", sample_time
         )
     if size != 1 or not (STEP_NAME.fullmatch(words) or RATE_NAME.fullmatch(words)):

@@ -17,16 +17,15 @@ from jbeam.readers.logs import plain_log
 from jbeam.readers.tables import likely_header_rows, read_table
 from jbeam.readers.timing import Step, noted_step
 from jbeam.readers.units import one_unit
-from jbeam.readers.variables import (
-    listing,
-)
+from jbeam.readers.variables import listing
 
 _UNITS = re.compile(r"(?i)y.?units?(?:.label)?[,;\t](.*)")
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _COMPLEX = re.compile(rf"[+-]?{_REAL} ?[+-] ?{_REAL}\*?[ij]\b")
 _CELL = re.compile(rf"{_COMPLEX.pattern}|[+-]?{_REAL}[ij]\b|[^\s,;()\"]+")
-# A note may give its value once for each channel.
-_REPEATED_CELL = re.compile(r"([,;\t])([^,;\t]+)(?:\1\2)+(?=\1|$)")
+# A note may give its value once for each channel, and that value may have a decimal comma.
+_REPEATED_CELL = re.compile(r"([,;\t])((?:(?!\1)[^;\t])+)(?:\1+\2)+(?=\1|$)")
+_FRACTION = re.compile(r"[+-]?\d*[.,]\d+(?:[eE][+-]?\d+)?")
 _LONGEST_NOTE = 1000  # characters
 
 
@@ -35,7 +34,7 @@ def table_channels(path: Path, text: str, header_row: int | None) -> list[Channe
     if len(_COMPLEX.findall(text, 0, 20_000)) > 3:
         return _from_complex_text(path, text)
     text, labels = plain_log(path, text)
-    columns = _columns(path, text, header_row)
+    columns = _without_blank_ends(_columns(path, text, header_row))
     if len(labels) == len(columns):
         columns = [replace(one, name=label) for one, label in zip(columns, labels, strict=True)]
     notes = [_REPEATED_CELL.sub(r"\1\2", note[:_LONGEST_NOTE]) for note in columns[0].notes]
@@ -55,11 +54,28 @@ def _columns(path: Path, text: str, header_row: int | None) -> list[Column]:
         for line in likely_header_rows(text) if header_row is None else ():
             with suppress(InputError):
                 columns = read_table(path, limits.MAX_RECORD_ROWS, text, line)
-                names = listing([column.label for column in columns])
-                break
+                # A note such as `Delta_X,0.002` is no header, although values follow it.
+                if not any(_FRACTION.fullmatch(column.label) for column in columns):
+                    break
         else:
             raise
-        raise InputError(f"{error} Or give --header-row {line}, which finds {names}.") from None
+        names, rows = listing([column.label for column in columns]), len(columns[0].cells)
+        raise InputError(
+            f"{error} Or give --header-row {line}, which finds {names} in {rows:,} rows."
+        ) from None
+
+
+def _without_blank_ends(columns: list[Column]) -> list[Column]:
+    """An oscilloscope may write times before its first reading and after its last."""
+    first, *others = columns
+    filled = np.flatnonzero(np.any([column.cells != "" for column in others], axis=0))
+    if len(filled) in (0, len(first.cells)):
+        return columns
+    with suppress(InputError):
+        if signals.is_time_title(first.label) or signals.is_time_axis(first):
+            rows = slice(filled[0], filled[-1] + 1)
+            return [replace(one, cells=one.cells[rows], lines=one.lines[rows]) for one in columns]
+    return columns
 
 
 def _with_noted_units(columns: list[Column]) -> list[Column]:
@@ -82,7 +98,7 @@ def _with_noted_units(columns: list[Column]) -> list[Column]:
 def _with_time_axes(channels: list[Channel], columns: list[Column]) -> list[Channel]:
     """A first column such as X_Value holds times, and so does any other of its name."""
     with suppress(InputError):
-        if signals._is_time_axis(columns[0]):
+        if signals.is_time_axis(columns[0]):
             first = channels[0]
             return [
                 one._replace(is_time=one is first or one.name == first.name) for one in channels
@@ -100,7 +116,7 @@ def _from_column(column: Column, steps: tuple[Step, ...]) -> Channel:
         cache(column.numbers),
         column.place,
         cache(column.numbers_with_gaps),
-        signals._is_time(column.label),
+        signals.is_time_title(column.label),
         is_named=is_named,
         steps=steps,
     )

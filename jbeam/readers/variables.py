@@ -36,12 +36,14 @@ class Description(NamedTuple):
         unit: As the file spells it.
         axis: The variable that holds its times.
         clock: The time of its first sample and the step, in seconds.
+        epoch: The date from which its clock counts, or its own values if they are times.
     """
 
     label: str = ""
     unit: str = ""
     axis: str = ""
     clock: tuple[float, float] | None = None
+    epoch: np.datetime64 | None = None
 
 
 @dataclass
@@ -49,7 +51,7 @@ class Variables:
     """A file's arrays of numbers, and a phrase that says what each other entry is.
 
     Only the reader of records looks at `elements`, which are the arrays inside struct arrays, and
-    at `described`.
+    at `described`. If `is_table`, the arrays are columns, so that of times has a number too.
     """
 
     path: Path
@@ -57,6 +59,7 @@ class Variables:
     others: dict[str, str] = field(default_factory=dict)
     elements: dict[str, Variable] = field(default_factory=dict)
     described: dict[str, Description] = field(default_factory=dict)
+    is_table: bool = False
 
     def read(self, name: str | None) -> np.ndarray:
         """The array `name`, or the only one: dense, real, finite and at least 2-D."""

@@ -50,8 +50,16 @@ TEXTS = {
         lvm("V\t\tmm", "0.004\t\t0.004", "X_Value\tu\tX_Value\ty", "{t:f}\t{u}\t{t:f}\t{y}"),
         ("V", "mm"),
     ),
+    "LabVIEW, decimal commas": (
+        lvm("V\tmm", "0.004000\t0.004000", "X_Value\tu\ty", "\t{u}\t{y}").replace(".", ","),
+        ("V", "mm"),
+    ),
     "times in a row of units": (
         "X,u,y,\nSecond,Volt,Volt,\n" + rows("{t:e},{u},{y},", TIME - 0.2),
+        ("Volt", "Volt"),
+    ),
+    "times without readings": (
+        "x-axis,u,y\nsecond,Volt,Volt\n-8E-03,,\n-4E-03,,\n" + rows("{t:E},{u},{y}") + "0.48,,\n",
         ("Volt", "Volt"),
     ),
     "a step beside the table": (
@@ -203,3 +211,66 @@ jbeam.identify("simulated-rig", "drive", "sensor")
 print(sorted({"pyuff", "openpyxl", "nptdms", "h5py", "pyarrow.parquet"} & set(sys.modules)))
 """
     assert python(script).out.strip() == "[]"
+
+
+@pytest.mark.parametrize("timing", ["time", "fs"])
+def test_each_group_keeps_its_own_sample_time(timing):
+    def group(step, **signals):
+        return signals | {timing: step * np.arange(COUNT) if timing == "time" else 1 / step}
+
+    groups = {"slow": group(2 * STEP, z=Y), "fast": group(STEP, u=U, y=Y)}
+    scipy.io.savemat("groups.mat", groups)
+    assert_is_the_record(read("groups.mat"))
+
+
+def test_a_group_with_a_rate_ignores_the_times_of_another():
+    groups = {"log": {"time": TIME[:50], "z": Y[:50]}, "run": {"u": U, "y": Y, "dt": STEP}}
+    scipy.io.savemat("groups.mat", groups)
+    assert_is_the_record(read("groups.mat"))
+
+
+def test_any_part_of_a_name_will_do_if_it_means_one_channel():
+    scopes = {name: {"time": TIME, "signals": {"values": x}} for name, x in (("u", U), ("y", Y))}
+    scipy.io.savemat("scopes.mat", scopes)
+    assert_is_the_record(read("scopes.mat", "u", "/y/signals/values"))
+    with pytest.raises(InputError, match=r"may mean any of u\.signals\.values, y\.signals\.values"):
+        read("scopes.mat", "values")
+
+
+def test_the_number_of_a_struct_is_no_unit():
+    scope = {"time": TIME, "signals": structs("values label", (U, ""), (Y, ""))}
+    scipy.io.savemat("simulink.mat", {"scope": scope})
+    assert_is_the_record(read("simulink.mat", 1, 2))
+
+
+@pytest.mark.parametrize("origin", [pd.Timestamp("2024-05-01"), pd.Timedelta(0)])
+def test_parquet_files_are_aligned_by_their_dates_or_durations(origin):
+    pytest.importorskip("pyarrow")
+    times = origin + pd.to_timedelta(4 * np.arange(COUNT), "ms")
+    pd.DataFrame({"when": times, "u": U}).to_parquet("u.parquet")
+    pd.DataFrame({"when": times[7:], "y": Y[7:]}).to_parquet("y.parquet")
+    data = read(["u.parquet", "y.parquet"])
+    np.testing.assert_allclose([data.u[:, 0], data.y[:, 0]], [U[7:], Y[7:]])
+
+
+def test_tdms_waveforms_are_aligned_by_their_dates():
+    tdms = pytest.importorskip("nptdms")
+    with tdms.TdmsWriter("record.tdms") as file:
+        for name, values, late in (("u", U[:-7], 0), ("y", Y[7:], 28)):
+            date = np.datetime64("2024-05-01T12:00:00") + np.timedelta64(late, "ms")
+            properties = {"wf_increment": STEP, "wf_start_time": date}
+            file.write_segment([tdms.ChannelObject("run", name, values, properties)])
+    data = read("record.tdms")
+    np.testing.assert_allclose([data.u[:, 0], data.y[:, 0]], [U[7:-7], Y[7:-7]])
+
+
+def test_parquet_columns_have_the_numbers_of_a_text_table():
+    pytest.importorskip("pyarrow")
+    pd.DataFrame({"time": TIME, "u": U, "y": Y, "z": -Y}).to_parquet("record.parquet")
+    assert_is_the_record(read("record.parquet", 2, 3))
+
+
+def test_a_note_is_not_offered_as_the_header():
+    part = "Delta_X\t0.004\t0.004\n***End_of_Header***\ntime\tu\ty\n" + rows("{t:f}\t{u}\t{y}")
+    with pytest.raises(InputError, match="--header-row 126, which finds time, u, y in 120 rows"):
+        read_text(part + part)
