@@ -1,6 +1,7 @@
 """How well a model is known where it matters: at the tones and at its modes."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _NARROW = 1 - 10 ** (-3 / 20)
 _WEAK_PATH = 0.1
 # A mode with less than this share of the response at its own frequency hardly shows.
 WEAK_MODE = 0.05
+# Two uncertain modes whose frequencies have less than this ratio may be one.
+_TWIN = 1.05
 # A tolerance must stay below 1, or a rig could lose all of its stiffness, damping or gain.
 _LARGEST_TOLERANCE = 0.9
 
@@ -31,20 +34,25 @@ class Place(NamedTuple):
     """The radius that holds the true response with 95% confidence."""
     disagreement: float
     """With an independent estimate, beyond that estimate's own uncertainty."""
+    is_between_lines: bool
+    """Whether it is a mode whose peak is narrower than the spacing of the measured lines."""
 
 
 def places(outcome: Outcome, tones: np.ndarray, band: np.ndarray, step: float) -> list[Place]:
     """The tones and the modes within a band. All frequencies are in hertz."""
     angles, damping = outcome.model.modes()
     shows = (damping < RINGING) & (outcome.model.shares() > WEAK_MODE)
-    modes = np.sort(angles[shows]) / (2 * np.pi * step)
-    named = [*(("tone", hertz) for hertz in tones), *(("mode", hertz) for hertz in modes)]
+    modes = sorted(zip(angles[shows] / (2 * np.pi * step), damping[shows], strict=True))
     return [
-        _place(outcome, kind, hertz, step) for kind, hertz in named if band[0] <= hertz <= band[1]
+        _place(outcome, hertz, ratio, step)
+        for hertz, ratio in [*((hertz, None) for hertz in tones), *modes]
+        if band[0] <= hertz <= band[1]
     ]
 
 
-def _place(outcome: Outcome, kind: str, hertz: float, step: float) -> Place:
+def _place(outcome: Outcome, hertz: float, damping: float | None, step: float) -> Place:
+    """A tone has no `damping`."""
+    kind = "tone" if damping is None else "mode"
     name, angle = f"the {hertz:.4g} Hz {kind}", 2 * np.pi * hertz * step
     lines, model = outcome.lines, outcome.model._replace(delay=0)
     # The lines of a hit lie off the unit circle, so the estimates are compared there.
@@ -59,15 +67,29 @@ def _place(outcome: Outcome, kind: str, hertz: float, step: float) -> Place:
     excused = np.minimum(local.deviation / sizes[1], _NARROW)
     gaps = np.abs(local.response - response[1]) / sizes[1] - excused
     disagreement = gaps.min(axis=0).max() if len(gaps) else 0.0
-    return Place(name, kind == "tone", angle, float(band.max()), float(disagreement))
+    is_narrow = damping is not None and bool(2 * damping * angle < lines.resolution)
+    return Place(name, damping is None, angle, float(band.max()), float(disagreement), is_narrow)
 
 
 def doubts(judged: list[Place]) -> Iterator[str]:
     """Any of these marks the model as not to be trusted."""
-    if wide := [f"±{one.band:.0%} at {one.name}" for one in judged if not one.band <= _NARROW]:
+    wide = [one for one in judged if not one.band <= _NARROW]
+    if noisy := [one for one in wide if not one.is_between_lines]:
         yield (
-            f"The response is uncertain by {listing(wide)}. Noise or ambient motion is strong "
+            f"The response is uncertain by {_bands(noisy)}. Noise or ambient motion is strong "
             "there. Measure for longer, or drive the rig harder."
+        )
+    if narrow := [one for one in wide if one.is_between_lines]:
+        yield (
+            f"The response is uncertain by {_bands(narrow)}. Such a peak is narrower than the "
+            "spacing of the measured lines, which hides its height. Measure for longer at a time, "
+            "so that the lines lie closer."
+        )
+    pairs = pairwise(one for one in wide if not one.is_tone)
+    if twins := [low.name for low, high in pairs if high.angle < _TWIN * low.angle]:
+        yield (
+            f"Another uncertain mode lies just above {listing(twins)}. The two may be one mode "
+            "that moved during the measurement, as when a rig warms up or a sensor is moved."
         )
     if apart := [one.name for one in judged if one.band <= _NARROW < one.disagreement]:
         yield (
@@ -78,8 +100,34 @@ def doubts(judged: list[Place]) -> Iterator[str]:
         )
 
 
+def _bands(judged: list[Place]) -> str:
+    """A band that is wider than the response itself comes from a linearisation that has failed."""
+    sizes = (f"±{one.band:.0%}" if one.band < 1 else "100% or more" for one in judged)
+    return listing([f"{size} at {one.name}" for size, one in zip(sizes, judged, strict=True)])
+
+
+def sound_tones_note(judged: list[Place]) -> Iterator[str]:
+    """What a model is still good for, if it is doubtful only at some modes."""
+    doubtful = [one for one in judged if not (one.band <= _NARROW and one.disagreement <= _NARROW)]
+    if not doubtful or any(one.is_tone for one in doubtful):
+        return
+    bands = [one.band for one in judged if one.is_tone]
+    at_tones = (
+        f"At the tones the response is known to ±{max(bands):.1%}."
+        if bands
+        else "Give --disturbance to have it judged at your tones too."
+    )
+    yield (
+        f"The model is doubtful only at {listing([one.name for one in doubtful])}. {at_tones} A "
+        "controller may excite such a mode more than a simulation shows, so start it with a low "
+        "actuator.limit."
+    )
+
+
 def tolerances(outcome: Outcome, judged: list[Place]) -> dict[str, float]:
     """The scenario's `[uncertainty]`."""
+    # A tolerance moves every mode, so one that may not even exist must not set it.
+    judged = [place for place in judged if place.is_tone or place.band < 1] or judged
     angles, damping = outcome.spread.model.modes()
     widths = outcome.spread.of_modes()
     shown = [np.abs(angles - place.angle).argmin() for place in judged if not place.is_tone]

@@ -39,7 +39,7 @@ def refuse_useless(data: Measurement, outcome: Outcome) -> None:
             else "The input is too weak beside the noise, or it does not drive this output. Check "
             "the columns, drive the actuator harder, and switch any disturbance off."
         )
-        causes = " ".join(_causes(data, outcome)) or usual
+        causes = " ".join(_causes(data, outcome)) or usual + _unlike_records(data)
         figure = f"the best fit is {best:.0f}%" if best > 0 else "no fit is above 0%"
         message = f"{data.source}: no model explains this measurement; {figure}. {causes}"
         raise RefusedFit(message, data, outcome)
@@ -61,7 +61,17 @@ def model_doubts(data: Measurement, outcome: Outcome) -> Iterator[str]:
             " The input is too weak beside the noise or the ambient motion, or the rig is not "
             "linear. Drive it harder, or narrow --band."
         )
-        yield f"The fit is poor: {', '.join(poor)}.{'' if causes else usual}"
+        advice = "" if causes else usual + _unlike_records(data)
+        yield f"The fit is poor: {', '.join(poor)}.{advice}"
+
+
+def _unlike_records(data: Measurement) -> str:
+    if not len(data.joints):
+        return ""
+    return (
+        " Or the records disagree, because the rig or a sensor changed between them, or --axes is "
+        "in the wrong order. Identify each alone, and compare."
+    )
 
 
 def _is_a_controllers_log(data: Measurement, outcome: Outcome) -> bool:
@@ -141,7 +151,8 @@ def _causes(data: Measurement, outcome: Outcome) -> Iterator[str]:
     timing = list(_timing(data, outcome))
     yield from timing
     yield from clipping(data)
-    if len(outcome.left_on) and not timing:
+    # Where no model fits even without the tones, they are only what a wrong model leaves over.
+    if len(outcome.left_on) and not timing and _fits(outcome).max() >= _USELESS:
         hertz = ", ".join(
             f"{angle / (2 * np.pi * data.sample_time):.4g}" for angle in outcome.left_on
         )
@@ -224,11 +235,18 @@ def outside_notes(outcome: Outcome, sample_time: float) -> Iterator[str]:
         )
 
 
-def feedback_note(outcome: Outcome) -> Iterator[str]:
+def low_fit_note(data: Measurement, outcome: Outcome) -> Iterator[str]:
+    """Why the fit may be far below what the model deserves."""
     if outcome.has_feedback:
         yield (
             "Feedback ran during the record. The model is that of the rig without it, and the fit "
             "understates how good it is."
+        )
+    elif data.frequency is None and outcome.fit_without_tones.min() < _POOR <= _fits(outcome).min():
+        yield (
+            "The fit is low because of motion that the input does not cause, such as ambient "
+            "vibration or drift. With both signals divided by that motion's spectrum, it is "
+            f"{outcome.whitened_fit.mean():.0f}%."
         )
 
 

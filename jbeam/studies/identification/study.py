@@ -158,6 +158,8 @@ def identify(
 
     blind = list(doubts.blind_note(outcome, heard.band, data.sample_time))
     serious, lesser = _judged(data, outcome, places, bool(blind), heard)
+    # With any other doubt, the band at the tones may itself be wrong.
+    sound = accuracy.sound_tones_note(places) if serious == list(accuracy.doubts(places)) else ()
     cautions = [f"{data.source}: {doubt}" for doubt in (*serious, *lesser)]
     cautions += filter(None, [data.doubt, idle and idle.doubt])
     cautions += _scenario_cautions(scenario, idle, shaking, needed_input(model, step, shaking))
@@ -167,7 +169,7 @@ def identify(
     about = {
         "trusted": not serious,
         "warnings": cautions,
-        "notes": [*_notes(data, outcome, idle, spare, downsample, values), *blind],
+        "notes": [*_notes(data, outcome, idle, spare, downsample, values), *blind, *sound],
         "excited_band": heard.band.tolist(),
         "suggested_downsample": spare,
         "files": [
@@ -381,7 +383,7 @@ def _notes(
             f"need. A controller does better, at less cost, at a lower rate: --downsample {spare} "
             f"writes the scenario for {rate / spare:g} Hz."
         )
-    yield from doubts.feedback_note(outcome)
+    yield from doubts.low_fit_note(data, outcome)
     yield from doubts.outside_notes(outcome, data.sample_time)
     yield from doubts.weak_modes_note(outcome.model, data.sample_time)
     yield from doubts.feedthrough_note(outcome.model)

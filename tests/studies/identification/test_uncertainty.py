@@ -1,5 +1,7 @@
 """The intervals and the band, and what `trusted` makes of them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -13,6 +15,8 @@ from jbeam.models.fitting.local import local_response
 from jbeam.studies.identification import accuracy
 from tests.studies.identification import rig
 from tests.studies.identification.rig import DRIVE, FORCE, HISS, RATE, moved, record
+
+PEAKS = ((30, 0.05), (101, 3e-5))  # hertz, and damping ratios
 
 
 def test_an_interval_is_that_of_scipys_least_squares():
@@ -44,6 +48,52 @@ def test_a_model_with_a_wide_band_is_not_trusted_however_well_it_fits():
     with pytest.warns(jbeam.JbeamWarning, match=r"uncertain by ±\d+% at the 8\d[.\d]* Hz mode"):
         found = jbeam.identify(data, "u", "y")
     assert found.fit_percent > 70 and not found.trusted
+
+
+def test_a_peak_between_the_lines_is_named_as_the_cause_and_the_tones_are_cleared():
+    hertz = np.arange(2.0, 200, 2)
+    modes = (1 / (1 - (hertz / f) ** 2 + 2j * ratio * hertz / f) for f, ratio in PEAKS)
+    response = sum(modes) + 0.1 * (HISS + 1j * FORCE)[: len(hertz)]
+    idle = {"time": rig.TIME, "y": np.sin(2 * np.pi * 28 * rig.TIME) + 0.01 * HISS}
+    found = rig.identify(
+        {"f": hertz, "y": response}, sample_time=1 / RATE, continuous=True, disturbance=idle
+    )
+    (warning,) = found.warnings
+    assert not found.trusted and "101 Hz mode. Such a peak is narrower" in warning
+    assert "doubtful only at the 101 Hz mode. At the tones" in " ".join(repr(found).split())
+
+
+def test_a_mode_that_may_not_exist_does_not_set_the_tolerances():
+    angles, damping, widths = np.array([0.01, 0.5]), np.full(2, 0.02), np.array([0.008, 0.001])
+    model = SimpleNamespace(modes=lambda: (angles, damping))
+    spread = SimpleNamespace(model=model, of_modes=lambda: (widths, widths))
+    vague, clear = (
+        accuracy.Place("", False, angle, band, 0, False) for angle, band in ((0.01, 38), (0.5, 0.1))
+    )
+    outcome = SimpleNamespace(spread=spread)
+    expected = {"stiffness": 0.004, "damping": 0.05, "gain": 0.1}
+    assert accuracy.tolerances(outcome, [vague, clear]) == expected
+    assert accuracy.tolerances(outcome, [vague])["stiffness"] == 0.9
+
+
+@pytest.mark.parametrize(("second", "is_named"), [(0.51, True), (0.6, False)])
+def test_two_uncertain_modes_side_by_side_may_be_one_that_moved(second, is_named):
+    modes = [accuracy.Place(f"the mode at {x}", False, x, 2, 0, False) for x in (0.5, second)]
+    assert ("just above the mode at 0.5." in " ".join(accuracy.doubts(modes))) == is_named
+
+
+@pytest.mark.slow
+def test_records_that_disagree_are_named_as_a_cause():
+    first, second = DRIVE[:600], FORCE[:600]
+    records = [{"u": first, "y": moved(first)}, {"u": second, "y": -moved(second)}]
+    with pytest.raises(jbeam.InputError, match="Or the records disagree"):
+        jbeam.identify(records, "u", "y", sample_time=1 / RATE, order=4)
+
+
+def test_a_low_fit_of_a_right_model_is_explained():
+    found = jbeam.identify(record(y=record()["y"] + 0.3 * np.cumsum(FORCE)), "u", "y")
+    assert found.trusted and found.fit_percent < 70
+    assert "The fit is low because of motion" in repr(found)
 
 
 def test_the_local_estimate_needs_no_model_and_is_not_bent_by_ambient_motion():
