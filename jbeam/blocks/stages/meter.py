@@ -13,6 +13,8 @@ from jbeam.blocks.stages.listing import Listing
 _RECENT_SHARE = 1 / 16
 # The impulse moves by one command a sample, so it cannot pass zero without coming this near.
 _BALANCED = 0.6
+# A command whose square is so many times its recent mean is growing fast. A tone's reaches two.
+_EXPLODING = 3.0
 
 
 class Span(NamedTuple):
@@ -132,10 +134,14 @@ class Meter(Part):
         """Whether any command has. Only a limit holds it so still."""
         return (state.same_commands >= self.span).any()
 
-    def is_balanced(self, state: MeterState) -> Bool[Array, ""]:
-        """Whether the impulse is at its least. A stop then hardly rings a mode below the tone."""
-        along = (state.impulse * state.command).sum()
-        return jnp.abs(along) <= _BALANCED * (state.command**2).sum()
+    def present_effort(self, state: MeterState) -> Float[Array, ""]:
+        """The recent effort, or that of a tone whose peak is the last command, if that is more."""
+        return jnp.maximum(state.recent_effort, (state.command**2).sum() / 2)
+
+    def is_time_to_stop(self, state: MeterState) -> Bool[Array, ""]:
+        """Whether the impulse is at its least, or the command grows too fast to wait for that."""
+        along, square = (state.impulse * state.command).sum(), (state.command**2).sum()
+        return (jnp.abs(along) <= _BALANCED * square) | (square > _EXPLODING * state.recent_effort)
 
     def _is_at_limit(self, command: Array) -> Bool[Array, ""]:
         return jnp.asarray(False) if self.limit is None else self.limit.is_reached(command).any()
@@ -148,6 +154,7 @@ class Meter(Part):
         c.constant("WEIGHT", 1 / span, "Of a sample in its span")
         c.constant("RECENT_WEIGHT", 1 / span / _RECENT_SHARE, "Of a sample in the recent power")
         c.constant("BALANCED", _BALANCED, "An impulse of so many commands is as good as none")
+        c.constant("EXPLODING", _EXPLODING, "So many recent efforts are a command that grows fast")
         if self.limit is not None:
             self.limit.declare_reach(c)
         c.state("power", "the mean of z squared over the span")

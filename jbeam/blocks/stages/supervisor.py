@@ -40,7 +40,7 @@ _FORGIVEN = _Rule(128, "spans of control after which earlier failures are forgot
 
 # These are ratios of powers.
 _NOT_FALLING = _Rule(0.97, "A structure has stopped ringing once a span keeps this share")
-_SURGE = _Rule(6.0, "So many times the highest effort of a loop that worked raise an alarm")
+_SURGE = _Rule(4.0, "So many times the highest effort of a loop that worked raise an alarm")
 _HARMLESS = _Rule(1.05, "A span of up to so many expected levels does no harm")
 _MOST_EXCESS = _Rule(3.0, "The harm that may add up, in spans at the expected level")
 _LOUDER = _Rule(1.1, "So many expected levels without control are a louder disturbance")
@@ -179,7 +179,9 @@ class Supervisor(AbstractStage[SupervisorState]):
         is_urgent = state.case.suspicion == Fault.HARM.value
         longest = self.span // jnp.where(is_urgent, _URGENT_STOP, _CALM_STOP)
         lingering = jnp.where(was_watching, longest, state.lingering - 1)
-        goes_on = was_on & ~is_watching & signals.active & ~self._meter.is_balanced(state.meter)
+        # A stop that leaves an impulse behind rings the modes below the tone.
+        is_stopping = was_on & ~is_watching & signals.active
+        goes_on = is_stopping & ~self._meter.is_time_to_stop(state.meter)
         state = state._replace(lingering=jnp.where(goes_on, lingering, 0))
         is_on = is_watching | (state.lingering > 0)
         return state, signals._replace(
@@ -200,7 +202,7 @@ class Supervisor(AbstractStage[SupervisorState]):
         # A structure's motion lags the command that drives it, so z alone may warn too late.
         has_worked = state.watch.floor < _QUIET.value * state.hearing.level
         surge = _SURGE.value * state.hearing.crest * state.watch.most_effort
-        surges = has_worked & (state.meter.recent_effort > surge)
+        surges = has_worked & (meter.present_effort(state.meter) > surge)
         suspicion = first_that_holds(
             {
                 Fault.SENSOR: meter.sensor_is_stuck(state.meter),
