@@ -18,9 +18,16 @@ from jbeam.execution.uncertainty import belongs_to_rig, pin_frequency
 from jbeam.linear.scales import measured_amplitude
 from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.length import Length
-from jbeam.loop.loop import Loop, sampled_plant, sustained_duration, with_length_as_value
-from jbeam.loop.metrics import Summary, open_loop
+from jbeam.loop.loop import (
+    Loop,
+    sampled_plant,
+    segments_of,
+    sustained_duration,
+    with_length_as_value,
+)
+from jbeam.loop.metrics import Baseline, Summary, open_loop
 from jbeam.scenario.scenario import Scenario, build, designed
+from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.objective import Objective
 from jbeam.studies.tuning.protocol import Ensemble, WorkingDay
 
@@ -99,6 +106,25 @@ def lasting(loop: Loop, length: float | None) -> Loop:
     controlled_steps = whole.steps - round(start / loop.sample_time)
     late_steps = np.int64(max(controlled_steps // 2, 1))
     return dataclasses.replace(shortened, length=whole._replace(late_steps=late_steps))
+
+
+def rung_down(sustained: Shared) -> float:
+    """Find when the motion without control has come down to its steady peak.
+
+    Args:
+        sustained: A loop of the sustained length, with its baseline.
+
+    Returns:
+        That time in seconds, but no sooner than the controller's start. It lies within the first
+        quarter of the run, because a later start would make a sustained run longer.
+    """
+    loop, free = sustained.loop, cast(Baseline, sustained.baseline).open_loop
+    segments = segments_of(loop)
+    # A ringing that adds less than this does not hide an overshoot.
+    bearable = 10 ** (constants.WORTH_A_TEST_DB / 20) * np.asarray(free.second_half.peak)
+    ringing_segments = np.flatnonzero(np.asarray(free.peaks) > bearable).max(initial=-1) + 1
+    samples = min(ringing_segments * int(segments.size), int(segments.steps) // 4)
+    return max(float(samples) * loop.sample_time, float(loop.controller.start))
 
 
 class Cases:
@@ -193,8 +219,8 @@ class Cases:
                 length = request.ensemble.length_of(rig)
                 key = (name, case, rig, length, supervised)
                 if key not in self._kept:
-                    loop, baseline = self._prepared(changes, case, rig, length)
-                    self._kept[key] = Shared(loop if supervised else loop.unsupervised(), baseline)
+                    prepare = self._prepared if supervised else self._unsupervised
+                    self._kept[key] = prepare(changes, case, rig, length)
                 jobs.append(_job(cast(Shared, self._kept[key]), columns, request.objective))
         return jobs
 
@@ -205,10 +231,29 @@ class Cases:
 
         return self._keep(json.dumps(changes), build_all)
 
-    def _prepared(self, changes: Changes, case: int, rig: Rig, length: float | None) -> Shared:
-        """The loop of one rig, and its baseline."""
+    def _unsupervised(self, changes: Changes, case: int, rig: Rig, length: float | None) -> Shared:
+        """As `_prepared`, without any supervisor, but with a start that waits as that would."""
+        model, start = self.loops(changes)[case], None
+        if model.unsupervised() is not model and model.stationary and length is not None:
+            # Beside the ringing of a machine's start, a violent start of control would look mild.
+            start = rung_down(self._prepared(changes, case, rig, 1.0))
+        loop, baseline = self._prepared(changes, case, rig, length, start)
+        return Shared(loop.unsupervised(), baseline)
+
+    def _prepared(
+        self,
+        changes: Changes,
+        case: int,
+        rig: Rig,
+        length: float | None,
+        start: float | None = None,
+    ) -> Shared:
+        """The loop of one rig, and its baseline. The controller may be given another start."""
         scenario, model = self._built(changes)[case]
-        loop = lasting(rig.apply(scenario, model, self.amplitude(case)), length)
+        loop = rig.apply(scenario, model, self.amplitude(case))
+        if start is not None:
+            loop = loop.set({"controller.start": start})
+        loop = lasting(loop, length)
         if rig.aftermath is not None:
             loop = rig.aftermath.apply(scenario, loop, self.amplitude(case))
 
@@ -216,7 +261,7 @@ class Cases:
         shaping = {key: value for key, value in changes.items() if shapes_baseline(loop, key)}
         key = (json.dumps(shaping), case, rig)
         plant = self._keep(("plant", key), lambda: sampled_plant(loop))
-        baseline = self._keep(("baseline", key, length), lambda: open_loop(loop, plant))
+        baseline = self._keep(("baseline", key, length, start), lambda: open_loop(loop, plant))
         # It cannot be stale, and a program that does not check that compiles sooner.
         return Shared(loop, baseline._replace(origin=None))
 

@@ -179,9 +179,10 @@ def robust(
         rig._replace(aftermath=aftermath)
         for aftermath, rig in zip(aftermaths, reversed(halfway), strict=False)
     ]
-    if aftermaths:
-        uneventful = aftermaths[0]._replace(event="", shows_late=False)
-        corners = [rig._replace(aftermath=uneventful) for rig in corners]
+    # With an aftermath of nothing, a rig shares the compiled program of those that met an event.
+    uneventful = aftermaths[0]._replace(event="", shows_late=False) if aftermaths else None
+    corners = [rig._replace(aftermath=uneventful) for rig in corners]
+    starting = tuple(rig._replace(aftermath=uneventful) for rig in drawn.starting)
     # The screen has the softest and the stiffest rig, and short runs of two events.
     screened = (*corners[:2], *map(_in_a_short_run, eventful[-2:]))
     # With errors of zero, and not none, it shares the other rigs' compiled program.
@@ -192,7 +193,8 @@ def robust(
         ladder=(Ensemble((*corners, *eventful), constants.RIG_LENGTH, supervised=False),),
         worst_share={"mean": 0.0, None: constants.WORST_SHARE, "worst": 1.0}[sharing],
         unseen=(Ensemble((*opposites, *drawn.choosing)),),
-        starting=Ensemble(drawn.starting, constants.RIG_LENGTH),
+        # A supervisor may listen for most of so short a run.
+        starting=Ensemble(starting, constants.RIG_LENGTH, supervised=False),
         tie_break=None,
         exact=exact,
         corners=(),

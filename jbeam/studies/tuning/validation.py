@@ -5,12 +5,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jbeam.execution import survival
 from jbeam.loop.metrics import Summary
-from jbeam.studies.tuning import constants
+from jbeam.studies.tuning import constants, working_days
 from jbeam.studies.tuning.candidates import Candidates, Trials
 from jbeam.studies.tuning.cases import Settings
-from jbeam.studies.tuning.objective import LOST_EVENT, finite
 from jbeam.studies.tuning.problem import Problem
 from jbeam.studies.tuning.protocol import Ensemble
 
@@ -103,39 +101,7 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     # A user's loss has no scale on which an event could be weighed.
     if steady + promised >= to_beat or problem.objective.loss is not None:
         return Merit(steady, promised, promised)
-    return Merit(steady, promised, *_in_working_days(problem, settings))
-
-
-def _in_working_days(problem: Problem, setting: Settings) -> tuple[float, float]:
-    """A merit's `in_events` and `risk`, from the real events in the place of the search's rigs."""
-    searched = {rig.event for rig in problem.protocol.searched.rigs}
-    losses: dict[str, list[float]] = {}
-    risks = np.zeros(len(problem.cases.scenarios))
-    for day in problem.protocol.days:
-        for case, fates in enumerate(problem.cases.fates(setting, day)):
-            if fates is None:
-                continue
-            risks[case] = max(risks[case], _risk(fates))
-            for event, decibels in zip(fates.events, fates.attenuation_db, strict=True):
-                helps = decibels > constants.GAIN_DB
-                losses.setdefault(event, []).append(-decibels if helps else LOST_EVENT)
-    in_events = sum(np.mean(each) for event, each in losses.items() if event in searched)
-    return constants.TIE_PRICE * float(in_events), float(risks.mean())
-
-
-def _risk(fates: survival.Fates) -> float:
-    """The price of one day's bursts, and of its runs that end louder than without control."""
-    if not fates.is_supervised:
-        # Some events are then always lost, and it means little by how much.
-        return 0.0
-    # A rig differs from its model, so a burst must leave the same margin as a search's overshoot.
-    free_burst = 1 + (1 - 2 * constants.OVERSHOOT_MARGIN) * (survival.WORST_BURST - 1)
-    burst_db = finite(np.maximum(20 * np.log10(fates.burst / free_burst), 0)).sum()
-    # A price for each decibel of a loud end would only buy a controller that does less.
-    loud_ends = (~(fates.attenuation_db >= -survival.LOUDER_DB)).sum()
-    return float(
-        constants.OVERSHOOT_PRICE * burst_db + constants.TIE_PRICE * LOST_EVENT * loud_ends
-    )
+    return Merit(steady, promised, *working_days.prices(problem, settings))
 
 
 def _steady_loss(problem: Problem, settings: Settings, found: float, to_beat: float) -> float:

@@ -47,7 +47,7 @@ class Formula(Problem):
 
     def __init__(self, loss, gradient, dimensions, ensembles=ONE_RUN, budget=None):
         def answer(request):
-            x, (rigs, length) = request.settings.columns["x"], request.ensemble
+            x, (rigs, length, _) = request.settings.columns["x"], request.ensemble
             losses = np.stack([loss(x, rig, length) for rig in rigs], axis=1)[:, None]
             if request.objective is not None:
                 return Differentiated(losses, {"x": gradient(x, rigs[0])[:, None, None]})
