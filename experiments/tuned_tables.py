@@ -33,7 +33,7 @@ CASES = {
 _FIGURES = ["rig_mean_db", "rig_worst_db", "rig_overshoot", "sustained_db", "long_db"]
 _FIGURES += ["validated_db", "limit_db", "gradient_share", "not_survived"]
 _WHOLE = ("seconds", "not_survived")
-_TUNINGS = {"robust": ["--robust"], "plain": [], "unbounded": ["--robust", "--max-overshoot=inf"]}
+_TUNINGS = {"robust": ["--robust"], "plain": []}
 
 
 def command(case: str, tuning: str) -> list[str]:
@@ -127,8 +127,6 @@ def write_pages(cells: pd.DataFrame) -> None:
         "Cells that lose an event": ("robust", "not_survived", "count"),
         "Share of work in gradients": ("robust", "gradient_share", "mean"),
         "Time (s)": ("robust", "seconds", "max"),
-        "No bound: mean (dB)": ("unbounded", "rig_mean_db", "mean"),
-        "No bound: largest overshoot": ("unbounded", "rig_overshoot", "max"),
     }
     plain = {
         "Rigs, mean": ("plain", "rig_mean_db", "mean"),

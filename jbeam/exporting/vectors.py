@@ -18,7 +18,7 @@ from jbeam.blocks.schedule import Schedule
 from jbeam.compiler import xla
 from jbeam.errors import InputError
 from jbeam.loop.chain import ChainInput, ChainState, DigitalChain
-from jbeam.loop.loop import Loop
+from jbeam.loop.loop import Loop, started_at
 from jbeam.loop.stepper import Stepper
 
 Tree = TypeVar("Tree")
@@ -116,7 +116,7 @@ def _recorded(
     schedule = Schedule(off=off, frozen=frozen, resets=resets)
     # Nothing is judged here, and a window that a short duration has cut would compile anew.
     loop = dataclasses.replace(loop, precision="float64", schedule=schedule, window_steps=1)
-    loop = loop.set({"controller.start": switching.start * loop.sample_time})
+    loop = started_at(loop, switching.start * loop.sample_time)
     return jax.device_get(_record(loop, plant))
 
 

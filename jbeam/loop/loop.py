@@ -115,10 +115,6 @@ class Loop(eqx.Module):
         """A copy to which nothing happens, as a design or a model assumes."""
         return self if self.events is None else dataclasses.replace(self, events=None)
 
-    def unsupervised(self) -> "Loop":
-        """A copy without a supervisor, whose switching has no derivative and hides a slow slide."""
-        return self if self.supervisor is None else dataclasses.replace(self, supervisor=None)
-
     def leaf(self, key: str) -> Any:
         """Read the array at a scenario key.
 
@@ -169,6 +165,16 @@ class Loop(eqx.Module):
         window_steps = min(int(length_of(self).window_steps), steps)
         changed = dataclasses.replace(self, steps=steps, window_steps=window_steps, length=None)
         return changed if self.length is None else with_length_as_value(changed, self.forward_mode)
+
+
+def unsupervised(loop: Loop) -> Loop:
+    """The loop without its supervisor. If it has none, that is the loop itself."""
+    return loop if loop.supervisor is None else dataclasses.replace(loop, supervisor=None)
+
+
+def started_at(loop: Loop, time: float) -> Loop:
+    """The loop with its controller switched on at another time, in seconds."""
+    return loop.set({"controller.start": time})
 
 
 def length_of(loop: Loop) -> Length:

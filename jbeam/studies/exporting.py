@@ -22,7 +22,7 @@ from jbeam.exporting.fmu.archive import Archive, pack
 from jbeam.exporting.frozen import frozen_dataset, frozen_figures, mat_file
 from jbeam.exporting.vectors import self_test_vectors
 from jbeam.loop.chain import DigitalChain
-from jbeam.loop.loop import Loop, sampled_plant, with_length_as_value
+from jbeam.loop.loop import Loop, sampled_plant, unsupervised, with_length_as_value
 from jbeam.loop.stages import digital_chain
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
@@ -281,11 +281,11 @@ def _c_dataset(
     costs = listings.costs(stages, destination, clock)
     controller = sources.Controller(name, destination, stages, costs, chain.reads_disturbance)
     # The self-test bypasses the supervisor.
-    unsupervised = dataclasses.replace(loop, supervisor=None)
+    bypassed = unsupervised(loop)
     tested = chain
     if loop.supervisor is not None:
-        tested = shipped_chain(unsupervised, plant, coarse_rounding)
-    vectors = self_test_vectors(unsupervised, plant, tested, precision)
+        tested = shipped_chain(bypassed, plant, coarse_rounding)
+    vectors = self_test_vectors(bypassed, plant, tested, precision)
     files = sources.render(controller, vectors, loop, scenario)
     variables = {
         **figures,
@@ -324,7 +324,7 @@ def _doubts(data: xr.Dataset, loop: Loop) -> list[str]:
             loop.actuator.limit is None
         ),
         "Nothing switches this controller off if it turns unstable. Add a [supervisor] table, as "
-        "--set supervisor.retries=3 does, and check it with: jbeam sensitivity --analysis events": (
+        "jbeam tune --robust does, and check it with: jbeam sensitivity --analysis events": (
             loop.supervisor is None
         ),
         f"In simulation, this controller's run ends as {status}. Tune it before it drives a rig: "

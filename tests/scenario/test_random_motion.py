@@ -8,6 +8,7 @@ from scipy import signal
 import jbeam
 from jbeam.blocks.disturbances import BandedNoise, NoisyTones
 from jbeam.blocks.machine import Retimed
+from jbeam.compiler.precision import float64
 from jbeam.scenario.random_motion import banded_noise
 
 STEP = 0.002
@@ -29,6 +30,7 @@ def played(block, seed=0):
 
 
 @pytest.mark.slow
+@float64()
 def test_tones_keep_their_random_part_when_their_speed_changes():
     motion = np.arange(1000.0)
     noise = played(BandedNoise(np.array(0.01), motion))

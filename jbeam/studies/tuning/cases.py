@@ -22,7 +22,9 @@ from jbeam.loop.loop import (
     Loop,
     sampled_plant,
     segments_of,
+    started_at,
     sustained_duration,
+    unsupervised,
     with_length_as_value,
 )
 from jbeam.loop.metrics import Baseline, Summary, open_loop
@@ -234,11 +236,11 @@ class Cases:
     def _unsupervised(self, changes: Changes, case: int, rig: Rig, length: float | None) -> Shared:
         """As `_prepared`, without any supervisor, but with a start that waits as that would."""
         model, start = self.loops(changes)[case], None
-        if model.unsupervised() is not model and model.stationary and length is not None:
+        if unsupervised(model) is not model and model.stationary and length is not None:
             # Beside the ringing of a machine's start, a violent start of control would look mild.
             start = rung_down(self._prepared(changes, case, rig, 1.0))
         loop, baseline = self._prepared(changes, case, rig, length, start)
-        return Shared(loop.unsupervised(), baseline)
+        return Shared(unsupervised(loop), baseline)
 
     def _prepared(
         self,
@@ -252,7 +254,7 @@ class Cases:
         scenario, model = self._built(changes)[case]
         loop = rig.apply(scenario, model, self.amplitude(case))
         if start is not None:
-            loop = loop.set({"controller.start": start})
+            loop = started_at(loop, start)
         loop = lasting(loop, length)
         if rig.aftermath is not None:
             loop = rig.aftermath.apply(scenario, loop, self.amplitude(case))

@@ -99,7 +99,8 @@ def merit(problem: Problem, settings: Settings, found: float, to_beat: float) ->
     promised = found - found_steady
     steady = _steady_loss(problem, settings, found_steady, to_beat - promised)
     # A user's loss has no scale on which an event could be weighed.
-    if steady + promised >= to_beat or problem.objective.loss is not None:
+    weighs_days = problem.protocol.days and problem.objective.loss is None
+    if steady + promised >= to_beat or not weighs_days:
         return Merit(steady, promised, promised)
     return Merit(steady, promised, *working_days.prices(problem, settings))
 
@@ -207,9 +208,11 @@ def _tamed(problem: Problem, best: Winner) -> Winner:
         is_free = weaker.loss < weaker.loss[0] + constants.WORTH_A_TEST_DB
         best = better(best, weaker.take([max(np.flatnonzero(is_free)[-1], 1)]))
     cautious = [axis.setting.cautious for axis in problem.space.axes]
+    # Beyond a factor of two in the steady motion, the report names the burst and the user decides.
+    dearest = best.merit.loss + 2 * constants.NOTABLE_DB
     while best.merit.risk > constants.NOTABLE_DB and any(cautious):
         gentler = better(best, moved(best.candidate, cautious, np.array([constants.MUTATION])))
-        if gentler is best:
+        if gentler is best or gentler.merit.loss > dearest:
             break
         best = gentler
     return best
