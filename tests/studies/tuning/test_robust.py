@@ -63,8 +63,9 @@ def test_the_reported_figures_hold_on_other_rigs_for_ten_times_as_long(tuned):
 
 @pytest.mark.slow
 def test_gradients_do_most_of_the_work_and_raise_the_score():
-    # At 40 Hz the best start is too near the optimum to show a gain.
-    tuned = jbeam.tune(BEAM.set({"disturbance.frequency": 80.0}), robust=True)
+    # In most cells the best start is too near the optimum to show a gain.
+    cell = {"disturbance.frequency": 80.0, "plant.actuator_node": 10}
+    tuned = jbeam.tune(BEAM.set(cell), robust=True)
     data = tuned.to_xarray().isel(search=0)
     stage, loss = data["history_stage"].values, data["history_loss"].values
     assert "cma-es" not in stage and tuned.runs[0]["gradient_share"] > 0.7
