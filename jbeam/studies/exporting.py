@@ -1,34 +1,27 @@
 """A scenario's controller as C for a rig, as an FMU, and frozen as matrices."""
 
-import dataclasses
 import math
 import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jbeam import writing
-from jbeam.blocks.plants.base import AbstractSampledPlant
-from jbeam.blocks.stages.listing import Destination
-from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning, import_extra
 from jbeam.exporting import c_text, listings, sources
 from jbeam.exporting.fmu.archive import Archive, pack
 from jbeam.exporting.frozen import frozen_dataset, frozen_figures, mat_file
+from jbeam.exporting.shipped import destination_of, shipped_chain
 from jbeam.exporting.vectors import self_test_vectors
-from jbeam.loop.chain import DigitalChain
-from jbeam.loop.loop import Loop, sampled_plant, unsupervised, with_length_as_value
-from jbeam.loop.stages import digital_chain
+from jbeam.loop.loop import Loop, sampled_plant, unsupervised
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.scenario.scenario import Scenario, build, designed
-from jbeam.scenario.stage_tables import GuardTable
 from jbeam.studies.traces import judge_at_length
 
 if TYPE_CHECKING:
@@ -239,25 +232,6 @@ def export(
     return result
 
 
-_digital_chain = xla.jit(digital_chain)
-
-
-def shipped_chain(loop: Loop, plant: AbstractSampledPlant, coarse_rounding: bool) -> DigitalChain:
-    """Prepare the chain that becomes C. It always has the guards.
-
-    Args:
-        loop: The scenario's.
-        plant: The loop's sampled plant.
-        coarse_rounding: Whether to take the algorithms of float32.
-
-    Returns:
-        The chain in float64, with NumPy's arrays. The export rounds them.
-    """
-    guard = loop.guard or GuardTable().build()
-    loop = dataclasses.replace(loop, guard=guard, precision="float64")
-    return jax.device_get(_digital_chain(with_length_as_value(loop), plant, True, coarse_rounding))
-
-
 def _c_dataset(
     scenario: Scenario, loop: Loop, name: str, precision: str, clock: float, fmu: bool
 ) -> xr.Dataset:
@@ -269,14 +243,7 @@ def _c_dataset(
     # A run that loses its digits in float64 needs the algorithms of float32 there too.
     coarse_rounding = precision == "float32" or bool(figures["status"] == "imprecise")
     chain = shipped_chain(loop, plant, coarse_rounding)
-    destination = Destination(
-        precision=precision,
-        sensors=plant.outputs,
-        actuators=plant.inputs,
-        measurement_unit=loop.units.measurement(loop.sensor.measures),
-        command_unit=loop.units.input,
-        disturbance_unit=loop.units.disturbance,
-    )
+    destination = destination_of(loop, plant, precision)
     stages = listings.list_stages(chain, destination)
     costs = listings.costs(stages, destination, clock)
     controller = sources.Controller(name, destination, stages, costs, chain.reads_disturbance)

@@ -6,9 +6,9 @@ from scipy import integrate as quadrature
 from scipy import signal
 
 import jbeam
+from jbeam.exporting.shipped import shipped_chain
 from jbeam.loop.loop import sampled_plant
 from jbeam.loop.rollouts import trace as whole_run
-from jbeam.studies.exporting import shipped_chain
 from tests.resonance import ONE_MODE
 from tests.small_beam import BEAM, DT, SMALL, TIMES, assert_close, beam_rate, integrate, trace
 

@@ -9,10 +9,10 @@ from experiments.firmware import closed_loop
 from jbeam.blocks.stages.base import Fault, Part
 from jbeam.blocks.stages.listing import Destination
 from jbeam.exporting.listings import all_parts, list_stages
+from jbeam.exporting.shipped import shipped_chain
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainInput
 from jbeam.loop.loop import sampled_plant
-from jbeam.studies.exporting import shipped_chain
 from tests.exporting.exports import SCENARIOS, needs_cc, program, run
 from tests.small_beam import DT, assert_close, trace
 

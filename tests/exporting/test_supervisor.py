@@ -14,9 +14,9 @@ import pytest
 import jbeam
 from experiments.firmware.closed_loop import STRICT
 from jbeam.blocks.stages.base import Fault, Phase
+from jbeam.exporting.shipped import shipped_chain
 from jbeam.loop.chain import ChainInput
 from jbeam.loop.loop import sampled_plant
-from jbeam.studies.exporting import shipped_chain
 from tests.exporting.exports import needs_cc
 from tests.exporting.test_stages import in_jax
 from tests.resonance import ONE_MODE
