@@ -54,13 +54,48 @@ def from_fractions(paths: Sequence[Fraction]) -> Delayed:
     taps = np.zeros((inputs, lines, max(len(part.taps) for part in parts)))
     for number, line in zip(used, line_of.ravel(), strict=True):
         taps[number, line, : len(parts[number].taps)] = parts[number].taps
-    system = System(
+    return _feeding_lines(System(a, b, c, d), from_lines, taps)
+
+
+def side_by_side(outputs: Sequence[Delayed]) -> Delayed:
+    """Join systems that have the same inputs.
+
+    Args:
+        outputs: From `from_fractions`, one for each output.
+
+    Returns:
+        A system with all their outputs. Its inputs feed all their lines, if they have any.
+    """
+    if len(outputs) == 1:
+        return outputs[0]
+    first, first_taps = outputs[0]
+    inputs = first.b.shape[1] - (0 if first_taps is None else first_taps.shape[1])
+    systems = [each.system for each in outputs]
+    a = block_diag(*(system.a for system in systems))
+    b = np.vstack([system.b[:, :inputs] for system in systems])
+    c = block_diag(*(system.c[:1] for system in systems))
+    d = np.vstack([system.d[:1, :inputs] for system in systems])
+    own_taps = [each.taps for each in outputs if each.taps is not None]
+    if not own_taps:
+        return Delayed(System(a, b, c, d))
+
+    lags = max(taps.shape[2] for taps in own_taps)
+    padded = [np.pad(taps, ((0, 0), (0, 0), (0, lags - taps.shape[2]))) for taps in own_taps]
+    from_lines = block_diag(*(system.b[:, inputs:] for system in systems))
+    return _feeding_lines(System(a, b, c, d), from_lines, np.concatenate(padded, axis=1))
+
+
+def _feeding_lines(system: System, from_lines: np.ndarray, taps: np.ndarray) -> Delayed:
+    """Let a system's inputs feed some lines, whose outputs drive its states by `from_lines`."""
+    a, b, c, d = system
+    inputs, lines, _ = taps.shape
+    with_lines = System(
         a=a,
         b=np.hstack([b, from_lines]),
         c=np.pad(c, ((0, inputs), (0, 0))),
         d=np.pad(np.vstack([d, np.eye(inputs)]), ((0, 0), (0, lines))),
     )
-    return Delayed(system, taps)
+    return Delayed(with_lines, taps)
 
 
 def _trimmed(polynomial: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from jbeam import limits
 from jbeam.scenario.fields import (
@@ -15,6 +15,7 @@ from jbeam.scenario.fields import (
     Matrix,
     NonNegative,
     Positive,
+    Rows,
     Vector,
     as_list,
 )
@@ -25,6 +26,18 @@ File = Annotated[str | None, FILE, About("The MAT or NPZ file that holds the nam
 GainScale = Annotated[Positive, PHYSICAL, About("Multiplies the actuators' effect.")]
 Point = Count | str
 Points = Point | Annotated[list[Point], Field(min_length=1, max_length=limits.MAX_CHANNELS)]
+
+
+def _of_one_shape(matrices: list[list[list[float]]]) -> list[list[list[float]]]:
+    if len({(len(rows), len(rows[0])) for rows in matrices}) != 1:
+        raise ValueError("must have a matrix of the same size for each lag")
+    return matrices
+
+
+# For each lag a number, a row over the sensors, or a matrix with a row for each sensor.
+Numerators = (
+    Vector | Rows | Annotated[list[Rows], Field(min_length=1), AfterValidator(_of_one_shape)]
+)
 
 
 class ModelTable(PlantTable):
@@ -108,17 +121,25 @@ class StateSpaceTable(ModelTable):
 
 
 class TransferFunctionTable(ModelTable):
-    """Discrete paths from the input and the disturbance to the sensor, in powers of 1/q."""
+    """Discrete paths from the actuators and the disturbance to the sensors, in powers of 1/q.
+
+    With several channels, the first axis of a numerator is the lag, and its paths share the
+    denominator.
+    """
 
     kind: Literal["transfer-function"]
     file: File = None
-    numerator: Annotated[Vector, ARRAY, About("Of the control path.")] = "B"
+    numerator: Annotated[
+        Numerators, ARRAY, About("Of the control path: one row, or lags × sensors × actuators.")
+    ] = "B"
     denominator: Annotated[Vector, ARRAY, About("Of the control path.")] = "A"
     disturbance_file: Annotated[
         str | None, FILE, About("The file of the disturbance path. By default `file`.")
     ] = None
     disturbance_numerator: Annotated[
-        Vector | None, ARRAY, About("Without it the disturbance enters at the input.")
+        Vector | Rows | None,
+        ARRAY,
+        About("One row, or lags × sensors. Without it the disturbance enters at the first input."),
     ] = None
     disturbance_denominator: Annotated[Vector | None, ARRAY, About("Of the disturbance path.")] = (
         None
@@ -129,7 +150,7 @@ class TransferFunctionTable(ModelTable):
     gain_scale: GainScale = 1.0
 
     def build(self, context: Context) -> Any:
-        from jbeam.scenario.models import transfer_function_plant
+        from jbeam.scenario.transfer_functions import transfer_function_plant
 
         return transfer_function_plant(self, context.sample_time)
 

@@ -1,4 +1,4 @@
-"""Plants and linear controllers from the tables that name matrices or transfer functions."""
+"""Plants in state-space form and linear controllers, from the tables that name their arrays."""
 
 from typing import Any
 
@@ -9,15 +9,13 @@ from jbeam.blocks.plants.linear import StateSpace
 from jbeam.errors import InputError
 from jbeam.models.caching import cached
 from jbeam.models.delays import Delayed, without_shift_registers
-from jbeam.models.numerators import from_fractions
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System, spectrum
 from jbeam.models.systems import one_output
 from jbeam.readers.variables import listing, warn
-from jbeam.scenario.system_sources import SystemSource
+from jbeam.scenario.system_sources import DELAY_NAMES, SystemSource
 
 _FEEDTHROUGH = r"D(?![Tt]$)_?\w{0,2}|\w+D|J|(?i:feed_?through)"
-_DELAY = r"(?i:(input|output|io)?_?delay)|nk"
 
 
 @cached
@@ -47,7 +45,7 @@ def state_space_plant(table: Any, sample_time: float) -> StateSpace:
         remedy = "Its file has a sample time. If it is continuous, set plant.sample_time = 0."
         if np.abs(poles).max() < 1 and len(a) > 1:
             warn(f"{source.subject} is read as discrete, but may be continuous. {remedy}")
-    source.warn_of_delay(_DELAY)
+    source.warn_of_delay(DELAY_NAMES)
     wording = Wording(source.subject, "plant.actuator_input", "plant.disturbance_input", remedy)
     model = linear_plant(delayed, len(sensors), step, source.kept_modes(len(poles)), wording)
     stiffness_scale: Any = None if step else np.asarray(table.stiffness_scale or 1.0)
@@ -111,52 +109,6 @@ def _inputs(source: SystemSource, inputs: int, columns: int) -> tuple[list[int],
         * bool(names)
     )
     return actuators, disturbance
-
-
-@cached
-def transfer_function_plant(table: Any, sample_time: float) -> StateSpace:
-    source = SystemSource("plant", table)
-    path = source.vector("numerator"), source.denominator("denominator")
-    source.require_discrete(sample_time)
-    source.warn_of_delay(f"{_DELAY}|d")
-    for name in source.unused("F", lambda shape: min(shape) == 1 < max(shape)):
-        warn(
-            f"{source.file} has a variable {name}, which is not used. If the model is "
-            "A y = (B / F) u, as from polydata, save conv(A, F) as the denominator."
-        )
-    (a, b, c, d), taps = from_fractions([path, _disturbance_path(source, sample_time) or path])
-    if not a.size:
-        raise InputError(f"{source.subject} is a plain gain. Start plant.numerator with a 0.")
-    remedy = "Check that each denominator lists the coefficients of 1, 1/q, 1/q², ..."
-    wording = Wording(source.subject, "plant.numerator", "plant.disturbance_numerator", remedy)
-    rows = [0, *range(len(c))]  # The sensor's output is judged too.
-    system = System(a, b, c[rows], d[rows])
-    model = linear_plant(Delayed(system, taps), 1, sample_time, None, wording)
-    return StateSpace(model, np.asarray(table.gain_scale))  # type: ignore[arg-type]
-
-
-def _disturbance_path(
-    source: SystemSource, sample_time: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """By default `Bp` and `Ap`, or `B` and `A` of a file that holds only this path."""
-    table = source.table
-    if own_file := table.disturbance_file is not None:
-        source = SystemSource("plant", table, "disturbance_file")
-        source.require_discrete(sample_time)
-    defaults = {
-        "disturbance_numerator": source.find("Bp", *["B"] * own_file),
-        "disturbance_denominator": source.find("Ap", *["A"] * own_file),
-    }
-    missing = [key for key, found in defaults.items() if not (getattr(table, key) or found)]
-    if len(missing) == 2 and not own_file:
-        return None
-    if missing:
-        raise InputError(
-            f"plant.{missing[0]} is missing for {source.subject}. Set it to the coefficients, or "
-            "to the name of their variable."
-        )
-    numerator, denominator = defaults.items()
-    return source.vector(*numerator), source.denominator(*denominator)
 
 
 def controller_matrices(table: Any, sample_time: float, inputs: int, outputs: int) -> System:

@@ -108,6 +108,15 @@ class Source:
 
     def array(self, key: str, default: str | None = None, most: int | None = None) -> np.ndarray:
         """The 2-D array at a key, or the variable `default` if the key is unset."""
+        array = self.any_array(key, default, most)
+        if array.ndim > 2:
+            raise self.misfit(key, array, "be a matrix")
+        return array
+
+    def any_array(
+        self, key: str, default: str | None = None, most: int | None = None
+    ) -> np.ndarray:
+        """As `array`, but it may have more than two axes."""
         value, self.labels[key] = getattr(self.table, key) or default, ()
         if not isinstance(value, str):
             return np.atleast_2d(np.asarray(value, float))
@@ -128,8 +137,6 @@ class Source:
             )
         with blaming(f"{self.name}.{key}"):
             array, self.labels[key] = _read(path, variable, most)
-        if array.ndim > 2:
-            raise self.misfit(key, array, "be a matrix")
         return array
 
     def _starts_with_header(self, key: str, array: np.ndarray) -> bool:

@@ -14,6 +14,9 @@ from jbeam.scenario.sources import Source, blaming
 
 _SAMPLE_TIME_TOLERANCE = 1e-5  # relative; passes a value that was typed with six digits
 
+DELAY_NAMES = r"(?i:(input|output|io)?_?delay)|nk"
+"""Variables with such names may hold a delay that is no part of the model's other arrays."""
+
 
 class SystemSource(Source):
     """The arrays of a table that gives a plant or a controller by its inputs and outputs."""
@@ -51,6 +54,32 @@ class SystemSource(Source):
             most = f"{limits.MAX_STATES // 2:,}"
             raise self.misfit(key, array, f"be one row of at most {most} coefficients")
         return array.ravel()
+
+    def numerators(self, key: str, default: str | None = None) -> np.ndarray:
+        """Those of one or more paths, laid out (lags, sensors, inputs)."""
+        array = self.any_array(key, default)
+        if array.ndim == 2 and 1 in array.shape:
+            return self.vector(key, default)[:, None, None]
+        if array.ndim == 2 and self._starts_with_header(key, array):
+            array = array[1:]
+        lags, *channels = array.shape
+        most_lags = limits.MAX_STATES // 2
+        fits = 0 < lags <= most_lags and 0 < min(channels) <= max(channels) <= limits.MAX_CHANNELS
+        if array.ndim > 3 or not fits:
+            rule = (
+                f"be lags × sensors × actuators, with at most {most_lags:,} lags and "
+                f"{limits.MAX_CHANNELS} of each kind of channel"
+            )
+            raise self.misfit(key, array, rule)
+        # MATLAB drops a last axis of length one, so a matrix has a column for each sensor.
+        numerators = np.atleast_3d(array)
+        if lags < max(channels):
+            warn(
+                f"{self.describe(key)} is read as {lags} lag(s) for {channels[0]} sensor(s) and "
+                f"{numerators.shape[2]} input(s). If the lags lie along another axis, move it to "
+                "the front."
+            )
+        return numerators
 
     def denominator(self, key: str, default: str | None = None) -> np.ndarray:
         coefficients = self.vector(key, default)
