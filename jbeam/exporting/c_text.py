@@ -27,6 +27,12 @@ _HEADERS = """alloca assert complex ctype endian errno features fenv float intty
     tgmath time wchar wctype"""
 
 
+def check_clock(clock: object) -> None:
+    """Refuse a processor's clock that is no number of MHz."""
+    if not isinstance(clock, numbers.Real) or not 0 < float(clock) < _FASTEST_CLOCK:
+        raise InputError(f"clock must be in MHz, such as {CLOCK:g}, but got {clock!r}.")
+
+
 def check_options(name: object, precision: object, clock: object, fmu: bool = False) -> None:
     """Refuse options that no C could be written for.
 
@@ -36,8 +42,7 @@ def check_options(name: object, precision: object, clock: object, fmu: bool = Fa
         clock: The processor's, in MHz.
         fmu: Whether the C is to be compiled beside FMI's headers.
     """
-    if not isinstance(clock, numbers.Real) or not 0 < float(clock) < _FASTEST_CLOCK:
-        raise InputError(f"clock must be in MHz, such as {CLOCK:g}, but got {clock!r}.")
+    check_clock(clock)
     if precision not in PRECISIONS:
         raise InputError(f"precision must be float64 or float32, but got {precision!r}.")
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):

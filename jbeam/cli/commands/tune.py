@@ -17,6 +17,7 @@ from jbeam.cli.values import (
     parse_tolerances,
 )
 from jbeam.errors import InputError, suggestion
+from jbeam.exporting.c_text import check_clock
 
 _STOPPING = "Stopping. Please wait while any best so far is validated and saved."
 
@@ -84,6 +85,12 @@ def tune(
             "it is 2 by default, and inf lifts it.",
         ),
     ] = None,
+    clock: Annotated[
+        float | None,
+        typer.Option(
+            metavar="MHZ", help="Keep to designs that fit the sample time at this processor clock."
+        ),
+    ] = None,
     budget: Annotated[
         int | None,
         typer.Option(
@@ -110,12 +117,15 @@ def tune(
 ) -> None:
     """Find the settings with the most attenuation.
 
-    The tuned scenario is written to tuned.toml. Ctrl-C keeps the best settings so far.
+    The tuned scenario is written to tuned.toml. Ctrl-C keeps the best settings so far. To compare
+    controllers, add --robust --vary controller.kind=rcac,fxlms.
 
     \b
     Example:
       jbeam tune displacement --robust --out tuned
     """
+    if clock is not None:
+        check_clock(clock)
     loaded, vary = common.load_scenario(scenario, settings), parse_axes(axes)
     ranges, widths = parse_bounds(bounds), parse_tolerances(tolerances)
     sizes = parse_events(events)
@@ -142,6 +152,7 @@ def tune(
             robust=robust,
             fixed=kept,
             max_overshoot=max_overshoot,
+            clock=clock,
             device=device,
             budget=budget,
             effort_penalty=effort_penalty,
@@ -157,7 +168,13 @@ def tune(
     if folder and (files := sorted(folder.glob("tuned*.toml"))):
         if robust:
             unused = next(path for path in common.numbered(Path("firmware")) if not path.exists())
-            common.suggest("write it as C for your rig", "export", files[0], "--out", unused)
+            tuned_runs = [run for run in result.runs if run["improved"] is not None]
+            preferred = (
+                file for file, run in zip(files, tuned_runs, strict=False) if run.get("preferred")
+            )
+            processor = [] if clock is None else ["--precision", "float32", "--clock", f"{clock:g}"]
+            words = [next(preferred, files[0]), *processor, "--out", unused]
+            common.suggest("write it as C for your rig", "export", *words)
         else:
             common.suggest("see how much each setting matters", "sensitivity", files[0])
 

@@ -15,6 +15,7 @@ from jbeam.execution.devices import Job
 from jbeam.execution.gathering import RunJobs, run_jobs
 from jbeam.execution.rigs import Rig
 from jbeam.execution.uncertainty import belongs_to_rig, pin_frequency
+from jbeam.exporting.work import StepWork, step_work
 from jbeam.linear.scales import measured_amplitude
 from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.length import Length
@@ -162,6 +163,14 @@ class Cases:
         start = float(self.loops({})[0].controller.start)
         return self._keep(
             ("work", length), lambda: (self.duration(length) - start) / (self.duration(1) - start)
+        )
+
+    def step_work(self, setting: Settings) -> list[StepWork]:
+        """What one setting takes on a processor in each case, if its chain can be exported."""
+        row = {key: value for key, (value,) in setting.columns.items()}
+        return self._keep(
+            ("step", json.dumps(setting.as_values())),
+            lambda: [step_work(loop.set(row)) for loop in self.loops(setting.changes)],
         )
 
     def summaries(self, settings: Settings, ensemble: Ensemble) -> Summary:

@@ -1,13 +1,16 @@
 """The figures of a tuning, from runs that choose nothing. Each has an entry for each case."""
 
 import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jbeam.errors import InputError
 from jbeam.execution.survival import Fates
 from jbeam.loop.metrics import Summary, in_the_long_run
+from jbeam.scenario import laws
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.cases import Cases, Request, Settings
 from jbeam.studies.tuning.protocol import Ensemble, Protocol
@@ -76,6 +79,7 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
         "rig_mean_db": on_rigs.second_half_db.mean(axis=1),
         "rig_worst_db": on_rigs.second_half_db.min(axis=1),
         "rig_overshoot": on_rigs.overshoot.max(axis=1),
+        "rig_settling_time": np.median(on_rigs.settling_time, axis=1),
     }
     if protocol.corners:
         named["worst_corner_db"] = on_corners.second_half_db.min(axis=1)
@@ -83,6 +87,30 @@ def after(cases: Cases, protocol: Protocol, tuned: Settings) -> Figures:
         named |= _in_events(cases.fates(tuned, protocol.days[0]))
     summary = jax.tree.map(lambda figure: figure[:, 0], own)
     return Figures(in_the_long_run(summary, np.minimum(sustained_db, long_db)), named)
+
+
+def demands(cases: Cases, tuned: Settings) -> dict[str, np.ndarray]:
+    """Find what the tuned controller asks of a rig.
+
+    Args:
+        cases: What was tuned.
+        tuned: One setting.
+
+    Returns:
+        What it must be told, and the work of its step if it can be exported, by their names in the
+        result.
+    """
+    told = [laws.must_be_told(scenario.set(tuned.changes)) for scenario in cases.scenarios]
+    named = {"must_be_told": np.array([", ".join(needs) for needs in told])}
+    try:
+        works = cases.step_work(tuned)
+    except InputError:
+        return named
+    return named | {
+        "multiply_adds": np.array([work.multiply_adds for work in works]),
+        "divisions": np.array([work.divisions for work in works]),
+        "needed_clock_mhz": np.array([work.clock for work in works]),
+    }
 
 
 def _in_events(days: list[Fates | None]) -> dict[str, np.ndarray]:
@@ -102,6 +130,12 @@ def _in_events(days: list[Fates | None]) -> dict[str, np.ndarray]:
 def event_figures(event: str) -> tuple[str, str]:
     """The names in a result of an event's attenuation and of its burst."""
     return f"event_{event}_db", f"event_{event}_burst"
+
+
+def lost_events(run: Mapping[str, object]) -> list[str]:
+    """The events that the controller of one run of a result does not survive."""
+    listed = run.get("not_survived")
+    return str(listed).split(", ") if listed else []
 
 
 def _run(cases: Cases, setting: Settings, *ensembles: Ensemble) -> list[Summary]:

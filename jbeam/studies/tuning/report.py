@@ -10,7 +10,7 @@ from rich.console import RenderableType
 from jbeam.execution import field, survival
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.studies.tuning.constants import NOTABLE_DB, USUAL_LAG_DB
-from jbeam.studies.tuning.figures import event_figures
+from jbeam.studies.tuning.figures import event_figures, lost_events
 
 _ON_THE_MODEL = ("before_db", "sustained_db", "validated_db", "worst_corner_db", "limit_db")
 _ON_RIGS = {
@@ -54,6 +54,7 @@ def report(dataset: xr.Dataset, runs: list[Run], scenario: dict[str, Any]) -> Re
         "never saw. Saturated and status: at the scenario's own duration.",
         *on_rigs,
         *(_events(dataset, searched) if "not_survived" in dataset else []),
+        _work(searched, about.get("clock")),
         "\n".join(_advice(searched, len(runs), about)),
     )
 
@@ -110,9 +111,7 @@ def _events(dataset: xr.Dataset, runs: list[Run]) -> list[RenderableType]:
             least = format_value(dataset[attenuation].min().item(), "z.1f")
             rows.append([event, least, format_value(dataset[burst].max().item(), ".1f")])
     title = "After each event" + (", in the worst case" if len(runs) > 1 else "")
-    lost = dict.fromkeys(
-        event for run in runs if run["not_survived"] for event in run["not_survived"].split(", ")
-    )
+    lost = dict.fromkeys(event for run in runs for event in lost_events(run))
     verdict = f"The controller survives every event: no run {survival.FAILURE}."
     if lost:
         verdict = (
@@ -124,6 +123,23 @@ def _events(dataset: xr.Dataset, runs: list[Run]) -> list[RenderableType]:
         "These are runs of the exact model with noisy sensors, and they helped to choose the "
         f"setting. At 0 dB the controller is off. {verdict}",
     ]
+
+
+def _work(runs: list[Run], clock: float | None) -> str:
+    """What the longest step of any of the runs takes, if that is known."""
+    known = [run for run in runs if run.get("needed_clock_mhz") is not None]
+    if not known:
+        return ""
+    most = max(known, key=lambda run: run["needed_clock_mhz"])
+    needed = most["needed_clock_mhz"]
+    text = (
+        f"The longest step{' of any case' * (len(runs) > 1)} takes {most['multiply_adds']:,} "
+        f"multiply-adds and {most['divisions']:,} divisions. In float32, a Cortex-M4F needs about "
+        f"{needed:,.1f} MHz for that"
+    )
+    if clock is None:
+        return f"{text}. Tune with --clock if your processor is slower."
+    return f"{text}, which {'fits' if needed <= clock else 'does NOT fit'} your {clock:g} MHz."
 
 
 def _means(runs: list[Run], figures: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,7 +14,9 @@ from jbeam.execution.grid import Grid
 from jbeam.execution.uncertainty import USUAL_TOLERANCES, Uncertainty
 from jbeam.results.labelled import coordinates, from_variable, to_variable, unit_of
 from jbeam.results.result import Result, summary_variables
+from jbeam.scenario import laws
 from jbeam.scenario.scenario import Scenario
+from jbeam.studies.tuning import comparison
 from jbeam.studies.tuning.protocol import Sharing
 from jbeam.studies.tuning.report import report
 from jbeam.studies.tuning.search import Outcome
@@ -26,6 +28,11 @@ if TYPE_CHECKING:
 
 SKIPPED = "skipped"
 
+_REPLACED = "replaced"
+"""Holds a cell's new values of varied keys, because no variable may be named like a dimension."""
+
+_UNITS = {"rig_settling_time": "s", "needed_clock_mhz": "MHz"}
+
 
 class Asked(NamedTuple):
     """What the user asked for, as far as the result records it.
@@ -36,6 +43,7 @@ class Asked(NamedTuple):
         shared: How they share a setting, if they do.
         robust: Whether the tuning is robust.
         tolerances: The user's own.
+        carried: The values that every cell has beside those of the grid.
     """
 
     scenario: Scenario
@@ -43,10 +51,15 @@ class Asked(NamedTuple):
     shared: Sharing | None
     robust: bool
     tolerances: Uncertainty
+    carried: Mapping[str, object]
 
 
 def tuning_dataset(
-    asked: Asked, tasks: list[Task], outcomes: dict[int, Outcome], interrupted: bool
+    asked: Asked,
+    tasks: list[Task],
+    outcomes: dict[int, Outcome],
+    refusals: Mapping[int, str],
+    interrupted: bool,
 ) -> xr.Dataset:
     """Lay out the outcomes on the grid.
 
@@ -54,16 +67,13 @@ def tuning_dataset(
         asked: The request.
         tasks: One for each search.
         outcomes: Under the numbers of their tasks. The cells of any other task are "skipped".
+        refusals: Under the same numbers, why a task does not fit its processor.
         interrupted: Whether the user stopped the search.
 
     Returns:
         The dataset of a `TuningResult`.
     """
-    rows = [
-        _row(outcomes[index], cell) if index in outcomes else {"status": SKIPPED}
-        for index, task in enumerate(tasks)
-        for cell in range(len(task.cells))
-    ]
+    rows = _rows(asked, tasks, outcomes, refusals)
     first = next(iter(outcomes.values()))
     summarised = summary_variables(first.summary, ("",), first.units)
 
@@ -72,7 +82,9 @@ def tuning_dataset(
             return "dB"
         if "." in name:
             return unit_of(asked.scenario, name, first.units)
-        return summarised[name].attrs.get("units", "") if name in summarised else ""
+        return (
+            summarised[name].attrs.get("units", "") if name in summarised else _UNITS.get(name, "")
+        )
 
     grid = asked.grid
     names = dict.fromkeys(name for row in rows for name in row)
@@ -95,7 +107,29 @@ def tuning_dataset(
         "plain_loss": int(task.objective.is_attenuation),
         **first.about,
     }
+    if task.clock is not None:
+        attributes["clock"] = float(task.clock)
     return xr.Dataset(variables, coordinates(asked.scenario, grid, first.units), attributes)
+
+
+def _rows(
+    asked: Asked, tasks: list[Task], outcomes: dict[int, Outcome], refusals: Mapping[int, str]
+) -> list[dict[str, Any]]:
+    """The figures and the settings of each cell, by name."""
+    rows = []
+    for index, task in enumerate(tasks):
+        for cell in range(len(task.cells)):
+            row = _row(outcomes[index], cell) if index in outcomes else {"status": SKIPPED}
+            if index in refusals:
+                row["too_slow"] = refusals[index]
+            if replaced := {key: row.pop(key) for key in asked.grid.axes if key in row}:
+                row[_REPLACED] = replaced
+            rows.append({**asked.carried, **row})
+    # With any other key varied too, the cells may be different rigs.
+    if asked.robust and list(asked.grid.axes) == [laws.KIND]:
+        best = comparison.preferred(rows)
+        rows = [row | {"preferred": place == best} for place, row in enumerate(rows)]
+    return rows
 
 
 def _column(rows: list[dict[str, Any]], name: str) -> list[Any]:
@@ -160,7 +194,8 @@ class TuningResult(Result):
             varied = {key: axis[at] for key, axis, at in zip(dims, axes, place, strict=True)}
             tuned = {key: cell.pop(key) for key in columns if "." in key}
             present = {key: value for key, value in tuned.items() if value is not None}
-            runs.append({"values": varied | present, **cell})
+            replaced = cell.pop(_REPLACED, None) or {}
+            runs.append({"values": varied | present | replaced, **cell})
         return runs
 
     @property
@@ -186,31 +221,43 @@ class TuningResult(Result):
     def figures(self) -> "dict[str, Figure]":
         from jbeam.plots.tuning import tuning_figures
 
+        if comparison.compares_laws(self._dataset):
+            return {"comparison": comparison.figure(self._dataset, self.runs)}
         return tuning_figures(self._dataset, self.runs)
 
     def __rich__(self) -> "RenderableType":
+        if comparison.compares_laws(self._dataset):
+            return comparison.report(self._dataset, self.runs, self._file_names())
         return report(self._dataset, self.runs, self._scenario_data())
 
     def _cell(self, run: dict[str, Any], index: int) -> Scenario:
         if not self.cells:
             return self.scenario.set(run["values"])
         # The dataset holds only the name of a Python object that was varied.
-        varied = self._dataset["status"].dims
+        varied = set(self._dataset["status"].dims) - {laws.KIND}
         return self.cells[index].set({k: v for k, v in run["values"].items() if k not in varied})
+
+    def _file_names(self) -> list[str]:
+        """For each run, the file that holds its tuned scenario."""
+        count = self._dataset["status"].size
+        if count == 1 or self._dataset.attrs["shared"]:
+            return ["tuned.toml"] * count
+        digits = math.ceil(math.log10(count + 1))
+        return [f"tuned-{number:0{digits}}.toml" for number in range(1, count + 1)]
 
     def _json_fields(self) -> dict[str, Any]:
         attributes = self._dataset.attrs
         own = {name: attributes[name] for name in ("seed", "budget")}
         own["robust"] = bool(attributes.get("robust"))
+        own["clock"] = attributes.get("clock")
         return own | {"shared": attributes["shared"] or None, "interrupted": self.interrupted}
 
     def _text_files(self, folder: Path) -> dict[str, str]:
         runs = self.runs
         if len(runs) == 1 or self._dataset.attrs["shared"]:
             return {"tuned.toml": self.tuned.to_toml(folder)}
-        digits = math.ceil(math.log10(len(runs) + 1))
         return {
-            f"tuned-{number:0{digits}}.toml": self._cell(run, number - 1).to_toml(folder)
-            for number, run in enumerate(runs, 1)
+            name: self._cell(run, index).to_toml(folder)
+            for index, (name, run) in enumerate(zip(self._file_names(), runs, strict=True))
             if run["status"] != SKIPPED
         }

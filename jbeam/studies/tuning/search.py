@@ -76,9 +76,13 @@ def search(
         explore(problem, task, meanwhile=lambda: (before(), given_limits()))
 
     at_rest = Settings(task.cells[0].tables.controller.at_rest(), {})
-    tuned = validation.choose(problem, given, at_rest, may_keep=not task.design.is_due)
+    # Work that fits a named processor is free, and a user's loss has no scale to weigh it on.
+    saves_work = task.is_robust and task.clock is None and task.objective.loss is None
+    tuned = validation.choose(problem, given, at_rest, not task.design.is_due, saves_work)
     values = {} if tuned is given else tuned.as_values()
     summary, after = figures.after(cases, task.protocol, tuned)
+    if task.is_robust or task.clock is not None:
+        after |= figures.demands(cases, tuned)
     moved = {key: values[key] for key in _beyond_controller(task) if key in values}
     limits = _limits(cases, moved) if moved else given_limits()
     does_nothing = np.full(len(task.cells), tuned is at_rest)

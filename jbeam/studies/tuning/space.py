@@ -1,7 +1,7 @@
 """The search space: a unit cube of continuous settings, and lists of discrete values."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, get_args
+from typing import NamedTuple, cast, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -153,6 +153,15 @@ class Space:
         """The number of values of each discrete setting."""
         return np.array([len(values) for values in self.choices.values()], int)
 
+    @property
+    def sizes(self) -> dict[str, list[int]]:
+        """Those of the `choices` that need a loop for each value."""
+        return {
+            key: cast(list[int], values)
+            for key, values in self.choices.items()
+            if self._template.leaf(key) is None
+        }
+
     def groups(self, candidates: Candidates) -> Iterator[Group]:
         """Decode candidates, and sort them by the loop that they need.
 
@@ -167,7 +176,7 @@ class Space:
         sizes = {}
         for (key, options), index in zip(self.choices.items(), candidates.choice.T, strict=True):
             column = np.asarray(options)[index]
-            if self._template.leaf(key) is None:
+            if key in self.sizes:
                 sizes[key] = column.tolist()
             else:
                 columns[key] = column

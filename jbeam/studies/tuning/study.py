@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import optax
@@ -15,12 +15,13 @@ from jbeam.execution.aftermath import aftermaths
 from jbeam.execution.cluster import ExecutorLike
 from jbeam.execution.devices import use_device
 from jbeam.execution.grid import Axes, Grid
-from jbeam.scenario import tunable
+from jbeam.exporting.c_text import check_clock
+from jbeam.scenario import laws, tunable
 from jbeam.scenario.control_tables import Redesign
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.scenario.scenario import Scenario, build
 from jbeam.studies.options import MAX_SEED, Progress, by_key, key_list, silent, whole_number
-from jbeam.studies.tuning import constants, dispatch, protocol
+from jbeam.studies.tuning import constants, dispatch, processor, protocol
 from jbeam.studies.tuning.descent import DEFAULT_OPTIMISER
 from jbeam.studies.tuning.freedom import Bounds, free_settings
 from jbeam.studies.tuning.objective import Loss, Objective
@@ -43,6 +44,7 @@ def tune(
     tolerances: Mapping[str, float] | None = None,
     events: field.Sizes | None = None,
     max_overshoot: float | None = None,
+    clock: float | None = None,
     budget: int | None = None,
     optimiser: optax.GradientTransformation | None = DEFAULT_OPTIMISER,
     loss: Loss | None = None,
@@ -57,7 +59,8 @@ def tune(
 
     Args:
         scenario: A scenario, a built-in name or a TOML file.
-        vary: The values of each key. Every cell of this grid is tuned.
+        vary: The values of each key. Every cell of this grid is tuned. A robust tuning that varies
+            the controller's kind compares the kinds.
         robust: Tune on imperfect, noisy rigs, for settings that hold on hardware. The controller
             gets a supervisor and a DC blocker. RCAC also gets a matched target model, a virtual
             sensor, a ramp, forgetting, anti-windup and perhaps another `order`.
@@ -73,6 +76,8 @@ def tune(
         events: For a robust tuning, another size of some events by name, or None to drop one.
         max_overshoot: The largest motion after `start`, over the largest without control. By
             default 2 in a robust tuning, and unbounded (`math.inf`) in a plain one.
+        clock: A processor's, in MHz. Only designs whose longest step fits the sample time there are
+            searched. Without it, a robust tuning takes the cheaper of two designs within 1 dB.
         budget: The work to spend on each cell and rig, in sustained runs. By default a search
             ends when it stops gaining. With a budget, it then goes on from other starts.
         optimiser: Any optax optimiser, for the steps along the exact gradient. None takes none.
@@ -102,13 +107,16 @@ def tune(
     events = by_key("events", events)
     _check_request(grid, shared, optimiser)
     field.check_sizes(events)
+    if clock is not None:
+        check_clock(clock)
     if events and not robust:
         raise InputError("Only a robust tuning meets events. Add --robust, or drop --event.")
     for key in fixed:
         tunable.check_key(scenario, key)
     uncertainty.check_names(tolerances)
     tolerances = rigs.widened(tolerances, scenario.tolerances())
-    cells = [scenario.set(values) for values in grid.cells()]
+    carried = laws.carried_over(scenario, grid.axes)
+    cells = [scenario.set(values | carried) for values in grid.cells()]
     budget = None if budget is None else whole_number("budget", budget, 1, limits.MAX_RUNS)
     seed = whole_number("seed", scenario["seed"] if seed is None else seed, 0, MAX_SEED)
     if robust and max_overshoot is None:
@@ -144,17 +152,23 @@ def tune(
             ensembles = protocol.robust(tolerances, shared, seed, events, lasting)
         else:
             ensembles = protocol.plain(tolerances, shared, seed)
-        return Task(own_cells, design, settings, ensembles, objective, optimiser, budget, seed)
+        return Task(
+            own_cells, design, settings, ensembles, objective, optimiser, budget, seed, clock
+        )
+
+    def may_resize(key: str) -> bool:
+        return free is None and not {key, key.partition(".")[0]} & {*held, *bounds}
 
     outcomes: dict[int, Outcome] = {}
     interrupted = False
     try:
         with use_device(device):
             tasks = [task(cells)] if shared else [task([cell]) for cell in cells]
+            fitting, refusals = _fitting(tasks, may_resize)
             if executor is None:
-                dispatch.run_here(tasks, outcomes, progress)
+                dispatch.run_here(list(fitting.values()), outcomes, progress)
             else:
-                dispatch.run_elsewhere(tasks, outcomes, executor, progress)
+                dispatch.run_elsewhere(list(fitting.values()), outcomes, executor, progress)
     except KeyboardInterrupt:
         if not outcomes:
             raise
@@ -162,10 +176,29 @@ def tune(
         warnings.warn(
             "The search was stopped. This is the best so far.", JbeamWarning, stacklevel=3
         )
-    asked = Asked(cells[0], grid, shared, bool(robust), tolerances)
-    result = TuningResult.of(scenario, tuning_dataset(asked, tasks, outcomes, interrupted))
+    asked = Asked(cells[0], grid, shared, bool(robust), tolerances, carried)
+    numbers_of_tasks = list(fitting)
+    by_task = {numbers_of_tasks[place]: outcome for place, outcome in outcomes.items()}
+    result = TuningResult.of(scenario, tuning_dataset(asked, tasks, by_task, refusals, interrupted))
     result.cells = cells
     return result
+
+
+def _fitting(
+    tasks: list[Task], may_resize: Callable[[str], bool]
+) -> tuple[dict[int, Task], dict[int, str]]:
+    """By their numbers, the tasks as they fit any processor, and why the others do not."""
+    fitting, refusals = {}, {}
+    for number, task in enumerate(tasks):
+        try:
+            fitting[number] = processor.fitted(task, may_resize)
+        except processor.TooSlow as refusal:
+            refusals[number] = str(refusal)
+    if not fitting:
+        raise InputError("\n".join(dict.fromkeys(refusals.values())))
+    for number, reason in refusals.items():
+        warnings.warn(f"Case {number + 1} is skipped. {reason}", JbeamWarning, stacklevel=4)
+    return fitting, refusals
 
 
 def _check_request(grid: Grid, shared: object, optimiser: object) -> None:

@@ -36,6 +36,7 @@ class Task(NamedTuple):
         optimiser: For the steps along the gradient, or None for no such steps.
         budget: The work to spend, or None to go on while the search gains.
         seed: Of the search.
+        clock: That of the processor in MHz, if the user has named one.
     """
 
     cells: list[Scenario]
@@ -46,6 +47,12 @@ class Task(NamedTuple):
     optimiser: optax.GradientTransformation | None
     budget: int | None
     seed: int
+    clock: float | None = None
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the result is meant for a rig, and so must be safe."""
+        return self.protocol.starting is not None
 
 
 def pose(task: Task, run: RunJobs = run_jobs) -> Problem:
@@ -78,7 +85,7 @@ def pose(task: Task, run: RunJobs = run_jobs) -> Problem:
     template = cases.loops(opening)[0]
     freedom.check_movable(ranged, template)
     for key, setting in ranged.items():
-        if setting.discrete:
+        if setting.discrete and key not in task.design.sizes:
             choices[key] = freedom.choices(middle, key, setting, template)
     space = Space(ranged, choices, opening, template, measured)
     return Problem(cases, space, task.objective, task.protocol, task.budget)

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jbeam.loop.metrics import Summary
-from jbeam.studies.tuning import constants, working_days
+from jbeam.studies.tuning import constants, thrift, working_days
 from jbeam.studies.tuning.candidates import Candidates, Trials
 from jbeam.studies.tuning.cases import Settings
 from jbeam.studies.tuning.problem import Problem
@@ -40,7 +40,13 @@ class Winner(NamedTuple):
     merit: Merit
 
 
-def choose(problem: Problem, given: Settings, at_rest: Settings, may_keep: bool = True) -> Settings:
+def choose(
+    problem: Problem,
+    given: Settings,
+    at_rest: Settings,
+    may_keep: bool = True,
+    saves_work: bool = False,
+) -> Settings:
     """Decide what a tuning returns.
 
     Args:
@@ -48,6 +54,7 @@ def choose(problem: Problem, given: Settings, at_rest: Settings, may_keep: bool 
         given: The scenario's own settings.
         at_rest: A controller that does nothing.
         may_keep: Whether `given` can be the result of a search.
+        saves_work: Whether the cheaper of two designs wins if they do about as well.
 
     Returns:
         The winner of the search, or `given` itself if that is as good. Where the result must be
@@ -69,9 +76,14 @@ def choose(problem: Problem, given: Settings, at_rest: Settings, may_keep: bool 
     # With the usual loss, doing nothing scores zero. A user's loss has no such known score.
     helps = -constants.GAIN_DB if must_be_safe and problem.objective.loss is None else np.inf
     candidate, best = winner(problem, bar=np.inf if must_be_safe else given_loss)
+    head_start = 0.0
+    if saves_work and candidate is not None and not was_stopped:
+        candidate, best = thriftiest(problem, candidate, best, helps)
+        if may_keep:
+            head_start = thrift.head_start(problem, given, problem.space.settings(candidate))
 
-    if given_loss < best.total + constants.WORTH_A_TEST_DB:
-        as_good = np.nextafter(best.total, np.inf)
+    if given_loss < best.total + head_start + constants.WORTH_A_TEST_DB:
+        as_good = np.nextafter(best.total + head_start, np.inf)
         own = merit(problem, given, given_loss, as_good)
         if own.total < as_good and own.loss < helps:
             return given
@@ -216,6 +228,37 @@ def _tamed(problem: Problem, best: Winner) -> Winner:
             break
         best = gentler
     return best
+
+
+def thriftiest(
+    problem: Problem, leader: Candidates, own: Merit, bar: float
+) -> tuple[Candidates, Merit]:
+    """Find the cheapest design that holds up about as well as the winner.
+
+    Args:
+        problem: After its search.
+        leader: The winner.
+        own: Its merit.
+        bar: A steady loss that no result may reach.
+
+    Returns:
+        That design's setting and merit, which may be the winner's.
+    """
+    searched = problem.protocol.searched
+    most_loss = min(own.loss + constants.WORTH_A_TEST_DB, bar)
+    most_total = own.total + constants.WORTH_A_TEST_DB
+    for design in thrift.cheaper_designs(problem, leader):
+        # A race may have dropped this design early, so it is tried with the winner's settings too.
+        resized = problem.attempt(design, searched, "promote")
+        tried = problem.tried(searched)
+        best_of_design = tried.take(np.flatnonzero(tried.candidates.near(design, np.inf))).best(1)
+        rivals = [best_of_design, resized] if best_of_design.loss < resized.loss else [resized]
+        for rival, (found,) in rivals:
+            if found < most_loss + own.promised:
+                theirs = merit(problem, problem.space.settings(rival), found, most_total)
+                if theirs.loss < most_loss and theirs.total < most_total:
+                    return rival, theirs
+    return leader, own
 
 
 def _loss(problem: Problem, setting: Settings, ensemble: Ensemble) -> float:
