@@ -64,6 +64,15 @@ ToleranceOption = Annotated[
         "--tolerance", metavar="KEY=5%", help="Make a value uncertain. Repeat it for more."
     ),
 ]
+EventOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--event",
+        metavar="NAME=SIZE",
+        help="Give an event of the working day another size, or drop it with NAME=none. Repeat it "
+        "for more.",
+    ),
+]
 SeedOption = Annotated[
     int | None,
     typer.Option("--seed", metavar="N", help="Seed the random draws in place of the scenario."),

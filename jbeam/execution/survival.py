@@ -1,6 +1,6 @@
 """Runs the events of a working day, and judges whether the controller survives each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, cast
 
 import jax
@@ -62,9 +62,29 @@ class Fates(NamedTuple):
         return any(self.phases)
 
     @property
+    def ends_quiet(self) -> Bool[np.ndarray, " events"]:
+        """Whether each run keeps within `LOUDER_DB`."""
+        return self.attenuation_db >= -LOUDER_DB
+
+    @property
     def survives(self) -> Bool[np.ndarray, " events"]:
         """Whether each run keeps within `LOUDER_DB` and `WORST_BURST`."""
-        return (self.attenuation_db >= -LOUDER_DB) & (self.burst <= WORST_BURST)
+        return self.ends_quiet & (self.burst <= WORST_BURST)
+
+
+def verdict(lost: Collection[str], remedy: str) -> str:
+    """Say whether a controller survives its working day.
+
+    Args:
+        lost: The names of the events that it does not survive.
+        remedy: Whole sentences on what to do, which are added only if there are any such events.
+
+    Returns:
+        The text for a report.
+    """
+    if not lost:
+        return f"The controller survives every event: no run {FAILURE}."
+    return f"The controller does not survive {', '.join(lost)}: a run {FAILURE}. {remedy}"
 
 
 class ReadyDay(NamedTuple):

@@ -46,14 +46,7 @@ def sensitivity(
         ),
     ] = None,
     tolerances: common.ToleranceOption = None,
-    events: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--event",
-            metavar="NAME=SIZE",
-            help="Give an event another size, or drop it with NAME=none. Repeat this for more.",
-        ),
-    ] = None,
+    events: common.EventOption = None,
     curvature: Annotated[
         bool, typer.Option("--curvature", help="Add second derivatives to the local analysis.")
     ] = False,

@@ -68,15 +68,7 @@ def tune(
             "noise. Repeatable.",
         ),
     ] = None,
-    events: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--event",
-            metavar="NAME=SIZE",
-            help="With --robust, give an event another size, or drop it with NAME=none. "
-            "Repeatable.",
-        ),
-    ] = None,
+    events: common.EventOption = None,
     max_overshoot: Annotated[
         float | None,
         typer.Option(

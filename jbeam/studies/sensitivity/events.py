@@ -93,10 +93,7 @@ def report(dataset: xr.Dataset) -> RenderableType:
 
 
 def _verdict(lost: list[str], is_supervised: bool) -> str:
-    if not lost:
-        return f"The controller survives every event: no run {survival.FAILURE}."
     remedy = "Lower supervisor.loudest, or make the controller gentler"
     if not is_supervised:
         remedy = "jbeam tune --robust adds a supervisor, a DC blocker and forgetting"
-    names = ", ".join(lost)
-    return f"The controller does not survive {names}: the run {survival.FAILURE}. {remedy}."
+    return survival.verdict(lost, f"{remedy}.")

@@ -21,6 +21,7 @@ from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.length import Length
 from jbeam.loop.loop import (
     Loop,
+    length_of,
     sampled_plant,
     segments_of,
     started_at,
@@ -272,18 +273,26 @@ class Cases:
         shaping = {key: value for key, value in changes.items() if shapes_baseline(loop, key)}
         key = (json.dumps(shaping), case, rig)
         plant = self._keep(("plant", key), lambda: sampled_plant(loop))
-        baseline = self._keep(("baseline", key, length, start), lambda: open_loop(loop, plant))
+        # The start of control matters to a run without control only where it changes the length.
+        samples = tuple(map(int, length_of(loop)))
+        baseline = self._keep(("baseline", key, samples), lambda: open_loop(loop, plant))
         # It cannot be stale, and a program that does not check that compiles sooner.
         return Shared(loop, baseline._replace(origin=None))
 
     def _ready(self, changes: Changes, case: int, day: WorkingDay) -> survival.ReadyDay | None:
         """The day of one case, or None if none of its events can happen there."""
         scenario, _ = self._built(changes)[case]
-        try:
-            whole = field.working_day(pin_frequency(designed(scenario)), dict(day.sizes))
-        except field.NoDay:
-            return None
+
+        def whole_day() -> field.Day | None:
+            try:
+                return field.working_day(pin_frequency(designed(scenario)), dict(day.sizes))
+            except field.NoDay:
+                return None
+
         # The whole day is made first, so that every part of it has the same compiled program.
+        whole = self._keep(("whole day", json.dumps(changes), case, day.sizes), whole_day)
+        if whole is None:
+            return None
         runs = {name: run for name, run in whole.runs.items() if name in (day.only or whole.runs)}
 
         def on_rig(run: Scenario) -> Loop:

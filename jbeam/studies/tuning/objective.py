@@ -26,6 +26,11 @@ def finite(losses: ArrayLike) -> np.ndarray:
     return np.where(np.isfinite(losses), losses, constants.FAILED)
 
 
+def with_margin(bound: float, margin: float) -> float:
+    """Leave a share of what a bound on the motion allows beyond the motion without control."""
+    return 1 + (1 - margin) * (bound - 1)
+
+
 class Objective(eqx.Module):
     """Minus the attenuation over the second half of a run, or the user's loss, plus penalties.
 
@@ -103,7 +108,7 @@ class Objective(eqx.Module):
             A multiple of the motion without control. It is infinite if there is no bound.
         """
         bound = np.inf if self.max_overshoot is None else self.max_overshoot
-        return 1 + (1 - margin) * (bound - 1)
+        return with_margin(bound, margin)
 
     def check(self) -> None:
         """Refuse a penalty below zero, and a loss that does not give one number."""

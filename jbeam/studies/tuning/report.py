@@ -112,16 +112,13 @@ def _events(dataset: xr.Dataset, runs: list[Run]) -> list[RenderableType]:
             rows.append([event, least, format_value(dataset[burst].max().item(), ".1f")])
     title = "After each event" + (", in the worst case" if len(runs) > 1 else "")
     lost = dict.fromkeys(event for run in runs for event in lost_events(run))
-    verdict = f"The controller survives every event: no run {survival.FAILURE}."
-    if lost:
-        verdict = (
-            f"The controller does not survive {', '.join(lost)}: a run {survival.FAILURE}. Keep "
-            "that from happening on the rig. jbeam sensitivity --analysis events draws the runs."
-        )
+    remedy = (
+        "Keep that from happening on the rig. jbeam sensitivity --analysis events draws the runs."
+    )
     return [
         TextTable(["event", "RMS\n(dB)", "burst\n(×)"], rows, title),
         "These are runs of the exact model with noisy sensors, and they helped to choose the "
-        f"setting. At 0 dB the controller is off. {verdict}",
+        f"setting. At 0 dB the controller is off. {survival.verdict(lost, remedy)}",
     ]
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jbeam.execution import survival
 from jbeam.studies.tuning import constants
 from jbeam.studies.tuning.cases import Settings
-from jbeam.studies.tuning.objective import LOST_EVENT, finite
+from jbeam.studies.tuning.objective import LOST_EVENT, finite, with_margin
 from jbeam.studies.tuning.problem import Problem
 
 
@@ -41,10 +41,10 @@ def _risk(fates: survival.Fates) -> float:
         # Some events are then always lost, and it means little by how much.
         return 0.0
     # A rig differs from its model, so a burst must leave the same margin as a search's overshoot.
-    free_burst = 1 + (1 - 2 * constants.OVERSHOOT_MARGIN) * (survival.WORST_BURST - 1)
+    free_burst = with_margin(survival.WORST_BURST, 2 * constants.OVERSHOOT_MARGIN)
     burst_db = finite(np.maximum(20 * np.log10(fates.burst / free_burst), 0)).sum()
     # A price for each decibel of a loud end would only buy a controller that does less.
-    loud_ends = (~(fates.attenuation_db >= -survival.LOUDER_DB)).sum()
+    loud_ends = (~fates.ends_quiet).sum()
     return float(
         constants.OVERSHOOT_PRICE * burst_db + constants.TIE_PRICE * LOST_EVENT * loud_ends
     )
