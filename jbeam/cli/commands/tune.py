@@ -159,16 +159,19 @@ def tune(
         raise KeyboardInterrupt
     if folder and (files := sorted(folder.glob("tuned*.toml"))):
         if robust:
-            unused = next(path for path in common.numbered(Path("firmware")) if not path.exists())
-            tuned_runs = [run for run in result.runs if run["improved"] is not None]
-            preferred = (
-                file for file, run in zip(files, tuned_runs, strict=False) if run.get("preferred")
-            )
-            processor = [] if clock is None else ["--precision", "float32", "--clock", f"{clock:g}"]
-            words = [next(preferred, files[0]), *processor, "--out", unused]
-            common.suggest("write it as C for your rig", "export", *words)
+            _suggest_export(result.runs, files, clock)
         else:
             common.suggest("see how much each setting matters", "sensitivity", files[0])
+
+
+def _suggest_export(runs: list[dict[str, Any]], files: list[Path], clock: float | None) -> None:
+    """Each run that was not skipped has one of the `files`. A comparison prefers one of them."""
+    tuned_runs = [run for run in runs if run["improved"] is not None]
+    preferred = [file for file, run in zip(files, tuned_runs, strict=False) if run.get("preferred")]
+    processor = [] if clock is None else ["--precision", "float32", "--clock", f"{clock:g}"]
+    unused = next(path for path in common.numbered(Path("firmware")) if not path.exists())
+    file = (preferred or files)[0]
+    common.suggest("write it as C for your rig", "export", file, *processor, "--out", unused)
 
 
 def _named(name: str) -> Any:

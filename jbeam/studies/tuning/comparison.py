@@ -83,7 +83,7 @@ def report(dataset: xr.Dataset, runs: Sequence[Run], files: Sequence[str]) -> Re
     """
     headings = _names(dataset)
     was_tuned = [run["improved"] is not None for run in runs]
-    rows = [
+    rows: list[Sequence[str | None]] = [
         *_figure_rows(runs, _STEADY),
         *(
             [f"{event}: dB (burst)", *(_fate(run, event) for run in runs)]

@@ -3,11 +3,12 @@
 import bisect
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jbeam.errors import InputError
+from jbeam.errors import InputError, JbeamWarning
 from jbeam.exporting.work import StepWork, step_work
 from jbeam.scenario import laws, tunable
 from jbeam.scenario.scenario import Scenario, build
@@ -43,24 +44,32 @@ def fitted(task: Task, may_resize: Callable[[str], bool]) -> Task:
     if clock is None:
         return task
     problem = pose(task)
-    work_of = functools.partial(_most_work, problem)
-    options = _within(
-        {key: sorted(each) for key, each in problem.space.sizes.items()}, work_of, clock
-    )
-    largest = _largest(options)
-    if work_of(largest).clock > clock:
-        designed = task.cells[0].set({**problem.space.opening, **largest})
-        spans = laws.smaller_sizes(designed)
-        own_spans = {key: span for key, span in spans.items() if may_resize(key)}
-        shrunk = _shrunk(largest, own_spans, work_of, clock)
-        if work_of(shrunk).clock > clock:
-            with_any_size = _shrunk(largest, spans, work_of, clock)
-            raise TooSlow(_refusal(task, clock, work_of, shrunk, with_any_size))
-        options = {key: [size] for key, size in shrunk.items()}
-
+    # Most of these designs are only looked at. One that is kept gives its warnings in the search.
+    with warnings.catch_warnings(action="ignore", category=JbeamWarning):
+        options = _fitting_sizes(task, problem, clock, may_resize)
     given_fits = max(problem.cases.step_work(Settings({}, {}))).clock <= clock
     is_due = task.design.is_due or not given_fits
     return task._replace(design=task.design._replace(sizes=options, is_due=is_due))
+
+
+def _fitting_sizes(
+    task: Task, problem: Problem, clock: float, may_resize: Callable[[str], bool]
+) -> dict[str, list[int]]:
+    """The values of each size that are left to search."""
+    work_of = functools.partial(_most_work, problem)
+    offered = {key: sorted(each) for key, each in problem.space.sizes.items()}
+    options = _within(offered, work_of, clock)
+    largest = _largest(options)
+    if work_of(largest).clock <= clock:
+        return options
+
+    spans = laws.smaller_sizes(task.cells[0].set({**problem.space.opening, **largest}))
+    own_spans = {key: span for key, span in spans.items() if may_resize(key)}
+    shrunk = _shrunk(largest, own_spans, work_of, clock)
+    if work_of(shrunk).clock > clock:
+        with_any_size = _shrunk(largest, spans, work_of, clock)
+        raise TooSlow(_refusal(task, clock, work_of, shrunk, with_any_size))
+    return {key: [size] for key, size in shrunk.items()}
 
 
 def _most_work(problem: Problem, sizes: Sizes) -> StepWork:
@@ -102,8 +111,8 @@ def _shrunk(sizes: Sizes, spans: Mapping[str, range], work_of: WorkOf, clock: fl
     if not saving:
         return sizes
     # Each design that is looked at compiles a program, so the ladder is bisected.
-    rungs = 2 * min(map(len, saving.values()))
-    steps = np.geomspace(*np.transpose([(span[0], span[-1]) for span in saving.values()]), rungs)
+    least, most = np.transpose([(span[0], span[-1]) for span in saving.values()])
+    steps = np.geomspace(least, most, num=2 * min(map(len, saving.values())))
     rising = np.unique(steps.round().astype(int), axis=0).tolist()
     ladder = [sizes | dict(zip(saving, rung, strict=True)) for rung in rising]
     if work_of(ladder[0]).clock > clock:

@@ -116,10 +116,12 @@ def _rows(
     asked: Asked, tasks: list[Task], outcomes: dict[int, Outcome], refusals: Mapping[int, str]
 ) -> list[dict[str, Any]]:
     """The figures and the settings of each cell, by name."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     for index, task in enumerate(tasks):
         for cell in range(len(task.cells)):
-            row = _row(outcomes[index], cell) if index in outcomes else {"status": SKIPPED}
+            row: dict[str, Any] = {"status": SKIPPED}
+            if index in outcomes:
+                row = _row(outcomes[index], cell)
             if index in refusals:
                 row["too_slow"] = refusals[index]
             if replaced := {key: row.pop(key) for key in asked.grid.axes if key in row}:

@@ -1,5 +1,6 @@
 """What a robust tuning does about a working day, on a plant with one mode."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,9 @@ from tests.command import command
 from tests.studies.sensitivity.test_events import BARE, GUARDED, by_event
 
 SAFEGUARDS = {"supervisor", "dc_blocker", "controller.forgetting", "controller.anti_windup"}
+# Only the lower of the two orders that RCAC offers here fits this clock.
+CLOCK = 12
+ROBUST = f"--robust --event stuck=none --event speed=4% --budget 10 --clock {CLOCK}"
 
 
 @float64()
@@ -67,8 +71,7 @@ def test_a_rig_of_the_search_is_the_scenario_after_its_event():
 @pytest.mark.slow
 def test_the_tuned_controller_survives_and_the_report_is_that_of_the_analysis():
     Path("bare.toml").write_text(BARE.to_toml(), encoding="utf-8")
-    options = ["--event", "stuck=none", "--event", "speed=4%", "--budget", "10", "--out", "out"]
-    outcome = command("tune", "bare.toml", "--robust", *options)
+    outcome = command("tune", "bare.toml", *ROBUST.split(), "--out", "out")
     assert "survives every event" in " ".join(outcome.out.split())
     (run,) = jbeam.open_result("out").runs
     assert run["not_survived"] == "" and "event_stuck_db" not in run
@@ -78,6 +81,40 @@ def test_the_tuned_controller_survives_and_the_report_is_that_of_the_analysis():
     for event, theirs in analysed.items():
         ours = run[f"event_{event}_db"], run[f"event_{event}_burst"]
         np.testing.assert_allclose(ours, (theirs["rms_attenuation_db"], theirs["burst"]), atol=0.1)
+
+    (shipped,) = jbeam.export("out/tuned.toml", precision="float32", clock=CLOCK).runs
+    assert f"takes {shipped['multiply_adds']:,} multiply-adds" in " ".join(outcome.out.split())
+    spare_speed = shipped["highest_rate"] * BARE["sample_time"]
+    assert spare_speed > 1 and run["needed_clock_mhz"] == pytest.approx(CLOCK / spare_speed)
+
+
+@pytest.mark.slow
+def test_kinds_of_controller_are_compared_in_one_table_and_one_figure():
+    Path("bare.toml").write_text(BARE.to_toml(), encoding="utf-8")
+    options = f"{ROBUST} --vary controller.kind=rcac,fxlms --optimiser none --out out"
+    outcome = command("tune", "bare.toml", *options.split())
+    assert [path.name for path in Path("out").glob("*.png")] == ["comparison.png"]
+    assert outcome.out.count("─\n") == 1
+    rows = [re.split(" {2,}", line) for line in outcome.out.splitlines()]
+    table = {heading: cells for heading, *cells in rows}
+    assert table["controller.kind"] == ["rcac", "fxlms"]
+    assert table["needs measured disturbance"] == ["no", "yes"]
+    assert table["needs path model"] == ["yes", "yes"]
+    assert "stuck: dB (burst)" not in table
+
+    stored = jbeam.open_result("out")
+    for column, run in enumerate(stored.runs):
+        tuned = jbeam.load(f"out/{table['scenario'][column]}")
+        assert tuned == stored.scenario.set(run["values"])
+        assert (tuned["controller.kind"], tuned["controller.start"]) == (
+            ("rcac", "fxlms")[column],
+            0.5,
+        )
+        assert table["steady, worst (dB)"][column] == f"{run['rig_worst_db']:.1f}"
+        assert table["speed: dB (burst)"][column].startswith(f"{run['event_speed_db']:.1f} (")
+        assert run["rig_worst_db"] > 20 and 0 < run["rig_settling_time"] < 20
+    (best,) = (number for number, run in enumerate(stored.runs, 1) if run["preferred"])
+    assert f"jbeam export out/tuned-{best}.toml --precision float32 --clock {CLOCK}" in outcome.err
 
 
 @pytest.mark.slow
