@@ -18,15 +18,29 @@ MANUAL = [page for page in pages() if page != README]  # test_readme.py runs tha
 NOTEBOOKS = sorted(hooks.NOTEBOOKS.glob("*.ipynb"))
 
 
+@pytest.fixture(scope="module")
+def robust_tunings():
+    """The results so far, by what was asked for. Several pages tune the same beam."""
+    return {}
+
+
 @pytest.fixture
-def short_searches(monkeypatch):
+def short_searches(monkeypatch, robust_tunings):
     """The examples show a tuning as a reader should run it, which would take minutes here."""
     tune = study.tune
 
-    def short(*arguments, **options):
+    def short(scenario, vary=None, **options):
         if options.get("budget") is None:
             options = {"optimiser": None, **options, "budget": 4 if options.get("robust") else 30}
-        return tune(*arguments, **options)
+        if not options.get("robust"):
+            return tune(scenario, vary, **options)
+        # The command passes every option, where Python leaves the usual ones out.
+        asked = {"device": "auto"} | options | {"vary": vary, "progress": None}
+        given = sorted(item for item in asked.items() if item[1] not in (None, 0, [], {}))
+        request = repr((jbeam.load(scenario), given))
+        if request not in robust_tunings:
+            robust_tunings[request] = tune(scenario, vary, **options)
+        return robust_tunings[request]
 
     monkeypatch.setattr(study, "tune", short)
 

@@ -33,22 +33,27 @@ def carried_over(scenario: Scenario, varied: Collection[str]) -> dict[str, objec
 
 
 def other_laws(scenario: Scenario) -> dict[str, Scenario]:
-    """Put each other kind of adaptive controller in the place of a scenario's.
+    """Put each other kind of controller in the place of a scenario's.
 
     Args:
         scenario: Any.
 
     Returns:
-        By its kind, the scenario of each law that needs no further key to run here.
+        By its kind, the scenario of each law that a tuning can make work with no further key.
     """
     others = {}
     for kind in KINDS["controller"]:
         with contextlib.suppress(InputError):
             changed = scenario.set({KIND: kind, **carried_over(scenario, [KIND])})
-            learns = hasattr(build(changed).controller, "reset")
-            if learns and kind != scenario.tables.controller.kind:
+            if _is_shaped_by_tuning(changed) and kind != scenario[KIND]:
                 others[kind] = changed
     return others
+
+
+def _is_shaped_by_tuning(scenario: Scenario) -> bool:
+    """A law with only a sign and a delay to choose must be designed by its user."""
+    own = [each for key, each in scenario.settings().items() if key.startswith("controller.")]
+    return any(setting.tuned and not setting.discrete for setting in own)
 
 
 def smaller_sizes(scenario: Scenario) -> dict[str, range]:

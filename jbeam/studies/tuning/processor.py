@@ -69,7 +69,7 @@ def _fitting_sizes(
     if work_of(shrunk).clock > clock:
         with_any_size = _shrunk(largest, spans, work_of, clock)
         raise TooSlow(_refusal(task, clock, work_of, shrunk, with_any_size))
-    return {key: [size] for key, size in shrunk.items()}
+    return options | {key: [size] for key, size in shrunk.items() if size != largest.get(key)}
 
 
 def _most_work(problem: Problem, sizes: Sizes) -> StepWork:
@@ -93,12 +93,17 @@ def _largest(options: Mapping[str, list[int]]) -> Sizes:
 
 
 def _within(options: dict[str, list[int]], work_of: WorkOf, clock: float) -> dict[str, list[int]]:
-    """Drop the dearest values until every combination fits, or only the smallest is left."""
-    while work_of(_largest(options)).clock > clock:
+    """Drop the dearest values until every combination fits, or until that saves no more work."""
+
+    def needed(options: dict[str, list[int]]) -> float:
+        return work_of(_largest(options)).clock
+
+    while needed(options) > clock:
         fewer = [options | {key: each[:-1]} for key, each in options.items() if len(each) > 1]
-        if not fewer:
+        cheapest = min([options, *fewer], key=needed)
+        if cheapest is options:
             break
-        options = min(fewer, key=lambda narrowed: work_of(_largest(narrowed)))
+        options = cheapest
     return options
 
 
