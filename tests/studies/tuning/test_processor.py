@@ -62,6 +62,7 @@ def test_only_orders_that_fit_are_searched(searched, fitting, orders):
     assert searched[0].design.sizes == {ORDER: orders}
 
 
+@pytest.mark.filterwarnings("ignore:The controller.s model of the path ends")
 def test_a_long_model_is_shortened_for_the_slowest_decay_that_may_be_found(searched):
     # A mode that rings for long keeps every tap of the model significant.
     ringing = {"plant.denominator": [1.0, -1.2, 0.9999], TAPS: 270, ORDER: 4, "target.decay": 0.8}
