@@ -76,6 +76,8 @@ def choose(
     # With the usual loss, doing nothing scores zero. A user's loss has no such known score.
     helps = -constants.GAIN_DB if must_be_safe and problem.objective.loss is None else np.inf
     candidate, best = winner(problem, bar=np.inf if must_be_safe else given_loss)
+    if must_be_safe and not best.loss < helps and not was_stopped:
+        candidate, best = _safe_start(problem, helps)
     head_start = 0.0
     if saves_work and candidate is not None and not was_stopped:
         candidate, best = thriftiest(problem, candidate, best, helps)
@@ -196,11 +198,29 @@ def winner(problem: Problem, bar: float) -> Winner:
         if (is_unsafe or disappoints) and (gentler := _gentler(problem, finalist)).size:
             retreats = problem.attempt(gentler, problem.protocol.searched, "retreat")
             remaining = Trials.join([remaining, retreats])
-    return _tamed(problem, best) if best.merit.risk > constants.NOTABLE_DB else best
+    return _tamed(problem, best)
+
+
+def _safe_start(problem: Problem, bar: float) -> Winner:
+    """The best of the screen's leaders that is safe, and whose steady loss is below a bar.
+
+    The finalists may all lie in one valley, in which no gentler setting is safe either.
+    """
+    protocol = problem.protocol
+    leaders = problem.tried(protocol.screen).leaders(constants.STARTS, constants.NICHE).candidates
+    starts = problem.attempt(leaders, protocol.searched, "promote").best(leaders.size)
+    for row in np.flatnonzero(starts.loss < bar):
+        start = starts.candidates.take([row])
+        own = merit(problem, problem.space.settings(start), starts.loss[row], np.inf)
+        if own.loss < bar:
+            return _tamed(problem, Winner(start, own))
+    return Winner(None, Merit(np.inf))
 
 
 def _tamed(problem: Problem, best: Winner) -> Winner:
     """Leave the winner less force, and then make it gentler, while its bursts make that pay."""
+    if not best.merit.risk > constants.NOTABLE_DB:
+        return best
 
     def better(best: Winner, trial: Trials) -> Winner:
         settings = problem.space.settings(trial.candidates)

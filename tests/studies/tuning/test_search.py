@@ -213,6 +213,17 @@ def test_validation_passes_over_settings_that_fail(fails):
     assert 0.3 <= best.position[0, 0] < 0.7
 
 
+def test_a_safe_start_is_found_where_the_whole_best_valley_is_unsafe():
+    def loss(x, rig, length):
+        return np.where((length == constants.LONG_LENGTH) & (x[:, 0] < 0.6), 5, -40 + 10 * x[:, 0])
+
+    robust = protocol.robust({}, None, seed=0)._replace(days=())
+    problem = Formula(loss, None, 1, robust).screened([0.1], [0.45], [0.8], [0.95])
+    problem.attempt(at([0.1]), robust.searched, "promote")
+    tuned = validation.choose(problem, given=None, at_rest=None, may_keep=False)
+    assert tuned.columns["x"].item() == 0.8
+
+
 @pytest.mark.parametrize(("slope", "is_sturdy"), [(3, True), (30, False)])
 def test_holding_up_on_rigs_only_breaks_a_near_tie(slope, is_sturdy):
     def loss(x, rig, length):
