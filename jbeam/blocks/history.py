@@ -1,9 +1,10 @@
-"""Shift registers of past samples, and two aids that keep the steps which use them fast.
+"""Shift registers of past samples, and aids to the steps that use them.
 
 In a register the newest sample is row 0, so row n holds the sample of n steps ago.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Float
@@ -41,6 +42,18 @@ def padded(array: Float[Array, "*rows n"]) -> Float[Array, "*rows padded"]:
         return array
     other_axes = [(0, 0)] * (array.ndim - 1)
     return jnp.pad(array, [*other_axes, (0, missing)])
+
+
+def taper(taps: int) -> Float[np.ndarray, " taps"]:
+    """Fade a pulse response out. Cut off, a mode that still rings would show at every frequency.
+
+    Args:
+        taps: Its length.
+
+    Returns:
+        A factor for each tap, which falls smoothly from one to zero.
+    """
+    return np.cos(np.pi / 2 * np.arange(taps) / taps) ** 2
 
 
 def push(

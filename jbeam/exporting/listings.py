@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jbeam.blocks.stages.base import Phase
 from jbeam.blocks.stages.listing import Destination, Listing, Work
 from jbeam.errors import InputError
 from jbeam.loop.chain import DigitalChain
@@ -101,8 +102,13 @@ def has_memory(listing: Listing) -> bool:
 def _total_work(stages: list[Listing], destination: Destination) -> Work:
     """The work of the longest step. Its stack includes the signals that pass down the chain."""
     signals = Work(stack=destination.sensors + 2 * destination.actuators + 1)
-    each = [signals, *(listing.work for listing in all_parts(stages))]
-    return Work(*map(sum, zip(*each, strict=True)))
+
+    def work_in(phase: Phase) -> Work:
+        parts = [listing for listing in all_parts(stages) if listing.only_while in (None, phase)]
+        each = [signals, *(listing.work for listing in parts)]
+        return Work(*map(sum, zip(*each, strict=True)))
+
+    return Work(*map(max, zip(*map(work_in, Phase), strict=True)))
 
 
 def costs(stages: list[Listing], destination: Destination, clock: float) -> dict[str, float]:

@@ -7,12 +7,13 @@ identifiers end in `_step`, `_state` and the like, and may begin with anything.
 """
 
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
 import numpy as np
 
-from jbeam import limits
+from jbeam import blocks, limits
 from jbeam.blocks.stages.listing import Listing
 from jbeam.errors import InputError
 from jbeam.exporting import c_text
@@ -29,6 +30,8 @@ _OTHER_DEFINITIONS = (
     re.compile(r"^(?:}|typedef\b[^;{]*?\b)\s*(\w+)\s*;", re.MULTILINE),
     re.compile(r"^[ \t]*#\s*define\s+(\w+)", re.MULTILINE),
 )
+# A template may include one from its own folder, or from any folder of jbeam's blocks.
+_BLOCKS = Path(blocks.__file__).parent
 
 
 class PartInC(NamedTuple):
@@ -106,7 +109,7 @@ def _filled(listing: Listing) -> str:
         "sizes": listing.visible_sizes(),
         "precision": listing.precision,
     }
-    jinja = environment(jinja2.FileSystemLoader(file.parent))
+    jinja = environment(jinja2.FileSystemLoader([file.parent, _BLOCKS]))
     try:
         return jinja.from_string(read_text(file, limits.MAX_SCENARIO_BYTES)).render(context)
     except jinja2.TemplateError as error:

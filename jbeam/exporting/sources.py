@@ -67,6 +67,7 @@ def render(
         "NAME": name.upper(),
         "single": precision == "float32",
         "parts": {listing.name: write_part(listing) for listing in all_parts(controller.stages)},
+        "teacher": next((stage for stage in controller.stages if stage.shared_model), None),
         "lanes": LANES,
         "faults": list(Fault),
         "phases": list(Phase),

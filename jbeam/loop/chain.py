@@ -22,6 +22,8 @@ class ChainState(NamedTuple):
     stages: tuple[PyTree[Array], ...]
     applied: Float[Array, " inputs"]
     """The last command."""
+    phase: Int[Array, ""]
+    """The last `Phase`."""
 
 
 class ChainInput(NamedTuple):
@@ -47,7 +49,7 @@ class ChainOutput(NamedTuple):
     faults: Int[Array, ""]
     """The sum of the `Fault`s that this sample raised."""
     phase: Int[Array, ""]
-    """The supervisor's `Phase`."""
+    """The `Phase` of the supervisor or the learner."""
 
 
 class DigitalChain(eqx.Module):
@@ -85,16 +87,18 @@ class DigitalChain(eqx.Module):
             adapting=given.active if given.frozen is None else given.active & ~given.frozen,
             command=jnp.zeros_like(state.applied),
             measurement=given.measurement,
+            last_phase=state.phase,
         )
         stepped, signals = step_stages(self.stages, state.stages, signals)
-        state = ChainState(stepped, jnp.where(signals.active, signals.command, 0))
+        phase = jnp.asarray(signals.phase, state.phase.dtype)
+        state = ChainState(stepped, jnp.where(signals.active, signals.command, 0), phase)
         if signals.forget is not None:
             # A `where` would rewrite the whole state at every sample.
             state = lax.cond(signals.forget, lambda old: self._reset(old), lambda old: old, state)
         if signals.restart is not None:
-            state = chosen(signals.restart, self.initial, state)
+            state = chosen(signals.restart, self.initial._replace(phase=phase), state)
         saturated = signals.active & signals.saturated
-        faults, phase = jnp.asarray(signals.faults), jnp.asarray(signals.phase)
+        faults = jnp.asarray(signals.faults)
         return state, ChainOutput(state.applied, signals.error, saturated, faults, phase)
 
     def time_invariant(self) -> "DigitalChain":

@@ -17,6 +17,7 @@ from jbeam.blocks.controllers.base import AbstractController
 from jbeam.blocks.disturbances import AbstractDisturbance, Reference
 from jbeam.blocks.events import Events
 from jbeam.blocks.filters import AbstractFilter, AbstractFilterDesign
+from jbeam.blocks.learning.learner import Learner
 from jbeam.blocks.plants.base import (
     AbstractPlant,
     AbstractSampledPlant,
@@ -91,6 +92,7 @@ class Loop(eqx.Module):
     dc_blocker: DCBlocker | None = None
     supervisor: Supervisor | None = None
     events: Events | None = None
+    learning: Learner | None = None
 
     @property
     def measure(self) -> str:

@@ -29,6 +29,7 @@ Pulse = Float[Array, "samples outputs inputs"]
 _States = tuple[PyTree[Array], ...]
 
 _LAW = "law"
+_LEARNER = "learner"
 _SUPERVISOR = "supervisor"
 
 
@@ -74,13 +75,16 @@ def _slots(loop: Loop, controlled: bool) -> list[_Slot]:
         guard = dataclasses.replace(guard, checks_disturbance=reads_disturbance(loop))
     bounds = actuator.command_bounds()
     limit = None if bounds is None else Limit(*bounds)
-    supervisor = loop.supervisor and dataclasses.replace(loop.supervisor, limit=limit)
+    supervisor = loop.supervisor and dataclasses.replace(
+        loop.supervisor, limit=limit, has_learner=loop.learning is not None
+    )
     return [
         # The guard bridges a gap with the corrected error, which is the one that control quiets.
         _Slot("virtual_sensor", loop.virtual_sensor, in_path=True),
         _Slot("input_guard", guard),
         *shaping,
         _Slot(_SUPERVISOR, supervisor),
+        _Slot(_LEARNER, loop.learning),
         _Slot(_LAW, LawStage(loop.controller)),
         _Slot("command_stage", loop.command_stage),
         _Slot("fade", None if actuator.ramp is None else Fade(loop.sample_time / actuator.ramp)),
@@ -120,10 +124,11 @@ def digital_chain(
     prepared = _prepared(loop, plant, controlled, coarse_rounding or loop.precision == "float32")
     stages = tuple(cast(each.stage, loop.precision) for each in prepared)
     states = tuple(stage.init(each.setup) for stage, each in zip(stages, prepared, strict=True))
+    initial = ChainState(states, jnp.zeros(plant.inputs), jnp.zeros((), int))
     return DigitalChain(
         names=tuple(each.slot.name for each in prepared),
         stages=stages,
-        initial=cast(ChainState(states, jnp.zeros(plant.inputs)), loop.precision),
+        initial=cast(initial, loop.precision),
         reads_disturbance=controlled and reads_disturbance(loop),
     )
 
@@ -193,6 +198,7 @@ def _prepared(
             coarse_rounding=coarse_rounding,
             bounds=loop.actuator.command_bounds() if controlled else None,
             dc_window=loop.dc_blocker.window if loop.dc_blocker else None,
+            is_taught=any(each.slot.name == _LEARNER for each in prepared),
         )
         prepared.append(_Prepared(slot, slot.stage.prepared(setup), setup))
     return prepared

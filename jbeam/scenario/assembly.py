@@ -34,6 +34,7 @@ _BLOCKS = (
     "error_stage",
     "filter",
     "supervisor",
+    "learning",
     "controller",
     "command_stage",
     "schedule",

@@ -60,6 +60,14 @@ class TargetTable(KindTable):
     needs_model: ClassVar[bool] = False
     ranges: ClassVar[dict[str, Setting]] = {}
     """Where the tuner looks for other tables' keys with this target, if not in their own ranges."""
+    can_learn: ClassVar[bool] = False
+    """Whether it takes its pulse response from a `[learning]` table's stage."""
+    replaces: ClassVar[tuple[str, ...]] = ()
+    """The dotted keys of other tables that its own keys take the place of."""
+
+    def implied(self, scenario: Any) -> dict[str, object]:
+        """The dotted values that it needs in other tables, where the scenario has none."""
+        return {}
 
 
 class ResonantTable(TargetTable):
@@ -84,6 +92,7 @@ class MatchedTable(TargetTable):
     """The loop's own pulse response from u to z, cut short by a decay. It needs no frequency."""
 
     needs_model: ClassVar[bool] = True
+    can_learn: ClassVar[bool] = True
     # A small z makes θ build the tone's model from u before it feeds z back: a gentle start.
     ranges: ClassVar = {
         "filter.gain": Setting(
@@ -347,9 +356,9 @@ class RCACTable(ControllerTable):
         return self.model_taps or max(len(self.model or ()) or _MATCHED_TAPS, 2)
 
     def idle_keys(self, scenario: Any) -> tuple[str, ...]:
-        return (
-            () if _is_resonant(scenario) else tuple(f"controller.{key}" for key in _RESONANT_KEYS)
-        )
+        if _is_resonant(scenario):
+            return ()
+        return (*(f"controller.{key}" for key in _RESONANT_KEYS), *scenario.target.replaces)
 
     def searched(self, key: str, setting: Setting, scenario: Any) -> Setting:
         if key != "controller.delay" or setting.high is None:
@@ -373,6 +382,8 @@ class RCACTable(ControllerTable):
         sizes = robust_rcac.sizes(scenario, loop, values, fixed)
         # On a rig that never changes, forgetting only costs attenuation.
         kept = ("controller.forgetting",) if loop.stationary else ()
+        # What leakage costs shows only after millions of samples.
+        kept += ("controller.leakage",)
         return Redesign(values, sizes, kept, is_due="controller.forgetting" in values)
 
     def doubts_on_a_rig(self) -> Iterator[str]:

@@ -16,6 +16,8 @@ _FADED = 0.02
 
 def check_path_model(loop: Loop) -> None:
     """Compare the model's phase at the tones, or its energy, with that of a far longer one."""
+    if loop.learning is not None and not loop.learning.starts_with_model:
+        return
     decay = loop.leaf("target.decay")
     taps = getattr(loop.controller, "model_taps", None)
     if decay is not None:

@@ -34,7 +34,6 @@ _MEMORY_SAMPLES = 1000
 # A memory of fewer periods of the lowest tone would make θ ripple with it.
 _MEMORY_PERIODS = 16
 # These are the values that the search starts from.
-_LEAKAGE = 0.005
 _VARIABLE_FORGETTING = 0.01
 _ANTI_WINDUP = 1.0
 # One sensor needs about this many lags for each mode and each tone.
@@ -110,7 +109,8 @@ def _recovery(loop: Loop, fixed: Collection[str]) -> dict[str, float]:
     values = {}
     if "controller.forgetting" not in fixed or cast(RCAC, loop.controller).forgets:
         memory = max(_MEMORY_SAMPLES, _MEMORY_PERIODS * longest_period(loop))
-        values = {"forgetting": 1 - float(f"{1 / memory:.2g}"), "leakage": _LEAKAGE}
+        # Any leakage would slowly take away the feedback that θ learnt at its start.
+        values = {"forgetting": 1 - float(f"{1 / memory:.2g}"), "leakage": 0.0}
     if loop.disturbance.character == "tonal" and not _has_steady_tones(loop):
         values["variable_forgetting"] = _VARIABLE_FORGETTING
     if loop.actuator.limit is not None:

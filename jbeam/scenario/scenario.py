@@ -150,10 +150,20 @@ def build(scenario: Scenario) -> "Loop":
     """`Scenario.build`, for a caller that is in JAX's 64-bit mode already."""
     from jbeam.scenario.assembly import assemble
 
+    tables = _completed(scenario).tables
     try:
-        return assemble(scenario.tables)
+        return assemble(tables)
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from error.__cause__
+
+
+def _completed(scenario: Scenario) -> Scenario:
+    """The same run, with all that its target model implies for other tables written out."""
+    tables = scenario.tables
+    if tables.target is None or not tables.controller.takes_target:
+        return scenario
+    values = tables.target.implied(tables)
+    return scenario.set(values) if values else scenario
 
 
 def designed(scenario: Scenario) -> Scenario:
@@ -163,6 +173,7 @@ def designed(scenario: Scenario) -> Scenario:
     """
     from jbeam.scenario.design import design_values
 
+    scenario = _completed(scenario)
     values = design_values(scenario.tables, build(scenario))
     return scenario.set(values) if values else scenario
 

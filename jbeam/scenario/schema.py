@@ -18,6 +18,7 @@ from jbeam.scenario import (  # noqa: F401
     event_table,
     filter_tables,
     hardware_tables,
+    learning_tables,
     model_tables,
     signal_tables,
     stage_tables,
@@ -123,6 +124,7 @@ class Schema(Table):
     error_stage: Kind | None = None
     filter: Kind = Field(default_factory=filter_tables.GainTable)
     supervisor: stage_tables.SupervisorTable | None = None
+    learning: learning_tables.LearningTable | None = None
     controller: Kind = Field(default_factory=control_tables.RCACTable)
     target: Kind | None = None
     command_stage: Kind | None = None

@@ -135,6 +135,11 @@ class SupervisorTable(Table):
         Field(gt=1, le=1000),
         About("So many times the amplitude of z without control raise an alarm at once."),
     ] = 2.0
+    surge: Annotated[
+        float,
+        Field(gt=1, le=1000),
+        About("So many times the highest amplitude of the command do so too, once z was quiet."),
+    ] = 2.0
     retries: Annotated[
         Whole,
         Field(ge=0, le=limits.MAX_RETRIES),

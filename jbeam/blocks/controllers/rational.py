@@ -82,23 +82,56 @@ class Rational(AbstractTarget[RationalState]):
 
     def declare(self, c: Listing) -> None:
         taps = significant_taps(np.asarray(self.taps), c.precision)
-        poles = len(self.denominator)
-        width = c.length("WIDTH")
-        length = max(c.length("REGRESSOR"), poles * width) + width
-        count = c.size("TAPS", taps.shape[-1], "terms of the target model's numerator")
-        c.size("RING", 2 * count, "a ring of samples, kept twice so that it reads as one run")
-        c.size("FILTERED", length, "filtered signals that are remembered")
+        _declare_filter(c, taps.shape[-1], len(self.denominator))
         about = "The target model's numerator from u to z: the factors of 1/q, 1/q^2, ..."
         c.constant("NUMERATOR", taps, about, "SENSORS", "ACTUATORS", "TAPS")
-        if poles:
-            c.size("POLES", poles, "poles of the target model")
+        if len(self.denominator):
+            c.size("POLES", len(self.denominator), "poles of the target model")
             about = "Its denominator, after a leading 1: the factors of 1/q, 1/q^2, ..."
             c.constant("DENOMINATOR", self.denominator, about, "POLES")
-        c.state("ring", "each signal's past samples", "WIDTH", "RING")
-        c.state("filtered", "u and z through the target model", "SENSORS", "ACTUATORS", "FILTERED")
-        c.state("newest", "where the ring starts", whole=True)
-        channels = taps[..., 0].size
-        c.cost(multiply_adds=channels * (count + poles) * width)
+
+
+class Windowed(AbstractTarget[RationalState]):
+    """A `Rational` whose taps are the pulse response of each sample's `Lesson`, times a window."""
+
+    c_template: ClassVar[str] = "windowed.c.j2"
+
+    window: Float[Array, " taps"]
+
+    def init(self, setup: Setup, order: int) -> RationalState:
+        return self._rational(jnp.zeros((setup.outputs, setup.inputs, 1))).init(setup, order)
+
+    def step(self, state: RationalState, past: Past) -> tuple[RationalState, Filtered]:
+        assert past.lesson is not None
+        return self._rational(past.lesson.pulse).step(state, past)
+
+    def _rational(self, pulse: Array) -> Rational:
+        return Rational(self.window * pulse, jnp.zeros(0))
+
+    def declare(self, c: Listing) -> None:
+        _declare_filter(c, len(self.window), poles=0)
+        c.constant("WINDOW", self.window, "Makes the target model of the path's model", "TAPS")
+        c.state("numerator", "the target model from u to z", "SENSORS", "ACTUATORS", "TAPS")
+        c.state("has_numerator", "whether that has been set", whole=True)
+
+
+def _declare_filter(c: Listing, taps: int, poles: int) -> None:
+    """All that `rational.c.j2` needs but for the coefficients."""
+    width = c.length("WIDTH")
+    length = max(c.length("REGRESSOR"), poles * width) + width
+    c.size("TAPS", taps, "terms of the target model's numerator")
+    c.size("RING", 2 * taps, "a ring of samples, kept twice so that it reads as one run")
+    c.size("FILTERED", length, "filtered signals that are remembered")
+    c.state("ring", "each signal's past samples", "WIDTH", "RING")
+    c.state("filtered", "u and z through the target model", "SENSORS", "ACTUATORS", "FILTERED")
+    c.state("newest", "where the ring starts", whole=True)
+    channels = c.length("SENSORS") * c.length("ACTUATORS")
+    c.cost(multiply_adds=channels * (taps + poles) * width)
+
+
+def decaying_window(gain: Array, decay: Array, samples: int) -> Float[Array, " taps"]:
+    """gain · decay^k for a response of so many samples, without the one at k = 0."""
+    return gain * decay ** np.arange(1.0, samples)
 
 
 @jax.custom_jvp
@@ -125,10 +158,12 @@ class Matched(AbstractTargetDesign):
     decay: Float[Array, ""]
     samples: int = eqx.field(static=True)
 
-    def prepared(self, setup: Setup) -> Rational:
+    def prepared(self, setup: Setup) -> Rational | Windowed:
+        window = decaying_window(self.gain, self.decay, self.samples)
+        if setup.is_taught:
+            return Windowed(window)
         # An input cannot move the sample that it is computed from, so h_0 is zero.
         pulse = jnp.moveaxis(setup.pulse_response(self.samples)[1:], 0, -1)
-        window = self.gain * self.decay ** np.arange(1.0, self.samples)
         return Rational(window * pulse, jnp.zeros(0))
 
     def gain_at_tones(self, path: ControlPath) -> Array:

@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jbeam.blocks.controllers.base import AbstractController, Choices, ControlPath, LinearForm
 from jbeam.blocks.controllers.restraints import AntiWindup, Centring, SlowParts, Weights
+from jbeam.blocks.controllers.scaling import Power, Scaling
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.estimators.base import AbstractEstimator, Observation, Reading, Row
 from jbeam.blocks.estimators.covariance import CovarianceEstimator, CovarianceState
 from jbeam.blocks.estimators.factored import FactoredEstimator, FactoredState
 from jbeam.blocks.estimators.forgetting import Forgetting, ForgettingState
-from jbeam.blocks.stages.base import Setup, Signals
+from jbeam.blocks.stages.base import Phase, Setup, Signals
 from jbeam.blocks.stages.limit import Limit
 from jbeam.blocks.stages.listing import LANES, Listing
 from jbeam.settings import Natural
@@ -34,6 +35,7 @@ class RCACState(NamedTuple):
     forgetting: ForgettingState | None
     centring: SlowParts | None = None
     windup: Weights | None = None
+    power: Power | None = None
 
 
 class _Readings(NamedTuple):
@@ -78,6 +80,10 @@ class RCAC(AbstractController[RCACState]):
     """`prepared` adds it behind a DC blocker."""
     windup: AntiWindup | None = None
     """`prepared` makes it of `anti_windup`, if the command has a limit."""
+    scaling: Scaling | None = None
+    """`prepared` takes it from a target model that is learnt."""
+    is_taught: bool = eqx.field(static=True, default=False)
+    """Whether a learner comes before it. `prepared` decides that."""
 
     @property
     def reads_disturbance(self) -> bool:
@@ -101,7 +107,7 @@ class RCAC(AbstractController[RCACState]):
     @property
     def weighs_commands(self) -> bool:
         """Whether the cost holds R_u. Only the C can leave it out, because JAX traces its value."""
-        return self.windup is not None or bool(np.any(self.control_weight))
+        return bool(self.windup or self.scaling or np.any(self.control_weight))
 
     @property
     def _estimator(self) -> AbstractEstimator:
@@ -133,8 +139,12 @@ class RCAC(AbstractController[RCACState]):
         windup = None
         if self.anti_windup is not None and setup.bounds is not None:
             windup = AntiWindup(self.anti_windup, Limit(*setup.bounds))
+        scaling = self.target.scaling(setup)
         return dataclasses.replace(
             self,
+            initial_covariance=self.initial_covariance if scaling is None else scaling.covariance,
+            scaling=scaling,
+            is_taught=setup.is_taught,
             target=self.target.prepared(setup),
             model=None,
             factored=setup.coarse_rounding,
@@ -153,6 +163,7 @@ class RCAC(AbstractController[RCACState]):
             forgetting=self._forgetting.init() if self.forgets else None,
             centring=None if self.centring is None else self.centring.init(self.outputs),
             windup=None if self.windup is None else self.windup.init(self.inputs),
+            power=None if self.scaling is None else jnp.zeros(()),
         )
 
     def reset(self, state: RCACState) -> RCACState:
@@ -166,13 +177,18 @@ class RCAC(AbstractController[RCACState]):
     def step(self, state: RCACState, signals: Signals) -> tuple[RCACState, Array]:
         older = state.history[: self.order * self.width - self.inputs]
         regressor = jnp.concatenate([signals.applied, older])
-        past = Past(regressor, state.history, state.age)
+        past = Past(regressor, state.history, state.age, signals.lesson)
         target, filtered = self._target.step(state.target, past)
 
         estimate, readings = self._read(state, signals, regressor, filtered)
         # This is what z would be without control, as far as the target model knows.
         uncontrolled = signals.error - filtered.input
         centring, windup, control_weight = state.centring, state.windup, self.control_weight
+        power, lesson, cost_scale = state.power, signals.lesson, jnp.ones(())
+        if self.scaling is not None and power is not None and lesson is not None:
+            power = self.scaling.step(power, signals.error)
+            control_weight = self.scaling.control_weight(power, lesson)
+            cost_scale = self.scaling.cost_scale(lesson)
         if self.centring is not None and centring is not None:
             centring, slow_part = self.centring.step(centring, filtered.input, signals.adapting)
             uncontrolled += slow_part
@@ -182,8 +198,12 @@ class RCAC(AbstractController[RCACState]):
         errors = self._error_terms(readings.sensors, uncontrolled)
         efforts = self._effort_terms(readings.actuators, control_weight)
         observations = [*errors, *efforts]
+        if self.scaling is not None:
+            observations = [term._replace(weight=cost_scale * term.weight) for term in observations]
         # What each effort term weighs is the command itself, φ θ.
         command = jnp.stack([term.offset + term.reading.value for term in efforts])
+        if lesson is not None:
+            command = jnp.where(lesson.is_under_way, signals.command, command)
 
         forgetting, factor = state.forgetting, None
         if forgetting is not None:
@@ -200,6 +220,7 @@ class RCAC(AbstractController[RCACState]):
             forgetting=forgetting,
             centring=centring,
             windup=windup,
+            power=power,
         ), command
 
     def _read(
@@ -237,6 +258,8 @@ class RCAC(AbstractController[RCACState]):
     def _remembered(self, history: Array, signals: Signals) -> Float[Array, " history"]:
         """The history, one sample on."""
         newest = [signals.error]
+        if self.scaling is not None and signals.lesson is not None:
+            newest = [self.scaling.error_scale(signals.lesson) * signals.error]
         if self.feedforward is not None:
             newest.append(self.feedforward * signals.disturbance[None])
         return jnp.concatenate([*newest, signals.applied, history[: -self.width]])
@@ -302,7 +325,7 @@ class RCAC(AbstractController[RCACState]):
         self._declare_sizes(c)
         error_weight = 1.0 if self.error_weight is None else self.error_weight
         c.constant("ERROR_WEIGHT", error_weight, "The weight of each z^2 in the cost", "SENSORS")
-        if self.weighs_commands:
+        if self.weighs_commands and self.scaling is None:
             about = "R_u, the weight of each u^2 in the cost"
             c.constant("CONTROL_WEIGHT", self.control_weight, about, "ACTUATORS")
         if self.initial_coefficients is not None:
@@ -312,7 +335,7 @@ class RCAC(AbstractController[RCACState]):
             c.constant("FEEDFORWARD", self.feedforward, "The disturbance's factor in the regressor")
         c.state("history", "u and z of past samples, the newest first", "HISTORY")
         c.cost(multiply_adds=self.size + self.reads_disturbance)
-        c.part("estimator", self._estimator)
+        c.part("estimator", self._estimator, only_while=Phase.WATCHING)
         c.part("target", self._target)
         if self.forgets:
             c.part("forgetting", self._forgetting)
@@ -320,6 +343,8 @@ class RCAC(AbstractController[RCACState]):
             c.part("centring", self.centring)
         if self.windup is not None:
             c.part("windup", self.windup)
+        if self.scaling is not None:
+            c.part("scaling", self.scaling)
 
     def _declare_sizes(self, c: Listing) -> None:
         """The sizes that the parts' templates use too."""

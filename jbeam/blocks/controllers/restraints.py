@@ -66,8 +66,7 @@ class AntiWindup(Part):
 
     @property
     def _gain(self) -> Float[Array, "*inputs"]:
-        half_range = (self.limit.highest - self.limit.lowest) / 2
-        return self.strength / half_range**2
+        return self.strength / self.limit.half_range**2
 
     def init(self, inputs: int) -> Weights:
         """The state with nothing added."""

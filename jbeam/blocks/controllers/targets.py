@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jbeam.blocks.controllers.base import Choices, ControlPath
-from jbeam.blocks.stages.base import Part, Setup, State
+from jbeam.blocks.controllers.scaling import Scaling
+from jbeam.blocks.stages.base import Lesson, Part, Setup, State
 from jbeam.settings import Natural
 
 
@@ -24,6 +25,7 @@ class Past(NamedTuple):
     """(z_(k−1), s_(k−2), s_(k−3), ...), for `extra_lags` samples more than the regressor."""
     age: Int[Array, ""]
     """The active samples so far."""
+    lesson: Lesson | None = None
 
 
 class Filtered(NamedTuple):
@@ -49,6 +51,10 @@ class AbstractTargetDesign(Part):
         Returns:
             The target model that runs.
         """
+
+    def scaling(self, setup: Setup) -> Scaling | None:
+        """What takes the place of RCAC's own weights, if the rig's scales are not known."""
+        return None
 
     def aimed_tones(self) -> Array | None:
         """As `AbstractController.aimed_tones`."""

@@ -5,12 +5,13 @@ by positive ratios, so rounding cannot do that to it. U is upper triangular, wit
 diagonal. See G. J. Bierman, Factorization Methods for Discrete Sequential Estimation, 1977.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jbeam.blocks.estimators.base import (
     TWO_DIGITS,
@@ -84,17 +85,28 @@ class FactoredEstimator(AbstractEstimator[FactoredState]):
 
     def declare(self, c: Listing) -> None:
         length, squares = c.lengths(("PADDED", "SQUARES"))
-        heights = [in_whole_lanes(column + 1) for column in range(self.size)]
-        triangle = c.size("TRIANGLE", sum(heights), "numbers that hold U")
-        c.constant("INITIAL_COVARIANCE", self.initial_covariance, "P starts as this times I")
-        c.state("upper", "U of P = U D U', by columns of whole lanes", "TRIANGLE")
-        c.state("diagonal", "D of P = U D U'", "PADDED")
+        declare_factors(c, self.initial_covariance, squares)
         c.state("theta", "the adapted coefficients", "PADDED")
-        c.cost(
-            multiply_adds=squares * (3 * triangle + 8 * self.size),
-            divisions=2 * squares * self.size,
-            stack=squares * (length + 3) + length,
-        )
+        c.cost(multiply_adds=2 * squares * self.size, stack=squares * (length + 3) + length)
+
+
+def declare_factors(c: Listing, initial_covariance: ArrayLike, terms: float) -> None:
+    """List what `factors.c.j2` needs, beside the sizes `COEFFICIENTS` and `PADDED`.
+
+    Args:
+        c: The listing of the block whose template includes it.
+        initial_covariance: P starts as this times the identity.
+        terms: How many a sample adds to the cost. A fraction of one is spread over samples.
+    """
+    size = c.length("COEFFICIENTS")
+    heights = [in_whole_lanes(column + 1) for column in range(size)]
+    triangle = c.size("TRIANGLE", sum(heights), "numbers that hold U")
+    c.constant("INITIAL_COVARIANCE", initial_covariance, "P starts as this times I")
+    c.state("upper", "U of P = U D U', by columns of whole lanes", "TRIANGLE")
+    c.state("diagonal", "D of P = U D U'", "PADDED")
+    # The first columns are the shortest, so a fraction of the work holds the most of them.
+    columns = max(terms, math.sqrt(terms)) * size
+    c.cost(multiply_adds=round(3 * terms * triangle + 6 * columns), divisions=round(2 * columns))
 
 
 class Factors(NamedTuple):
@@ -131,7 +143,7 @@ def _observe(
     state: FactoredState,
     observations: list[Observation],
     forgetting: Array | None,
-    sweep: Callable[[Factors, list[Term]], tuple[Factors, list[Sums]]],
+    update_factors: Callable[[Factors, list[Term]], tuple[Factors, list[Sums]]],
 ) -> FactoredState:
     """The estimate after some more terms of the cost."""
     theta = state.theta
@@ -139,12 +151,17 @@ def _observe(
         Term(each.reading.row.whole(len(theta)), jnp.asarray(each.weight)) for each in observations
     ]
     diagonal = state.diagonal if forgetting is None else state.diagonal / forgetting
-    factors, sums = sweep(Factors(state.columns, diagonal), terms)
+    factors, sums = update_factors(Factors(state.columns, diagonal), terms)
     for observation, term, (gain, variance) in zip(observations, terms, sums, strict=True):
         error = observation.offset + term.row @ theta
         theta -= term.weight / variance * error * gain
     information = informed(state.information, observations, forgetting)
     return FactoredState(theta, factors.columns, factors.diagonal, information)
+
+
+def sweep(factors: Factors, terms: list[Term]) -> tuple[Factors, list[Sums]]:
+    """Do as `sweep_in_turn`, in the way that suits the device."""
+    return lax.platform_dependent(factors, terms, cpu=sweep_in_turn, default=sweep_at_once)
 
 
 def sweep_in_turn(factors: Factors, terms: list[Term]) -> tuple[Factors, list[Sums]]:

@@ -36,6 +36,8 @@ class Setup(NamedTuple):
     """The lowest and the highest command, if there is a limit."""
     dc_window: Float[Array, ""] | None = None
     """The time constant of any DC blocker, in samples. Nothing slower shows in the error."""
+    is_taught: bool = False
+    """Whether an earlier stage gives each sample a `Lesson`, whose model is then to be used."""
 
     @property
     def width(self) -> int:
@@ -51,6 +53,8 @@ class Fault(enum.IntFlag):
     HARM = 4
     SENSOR = 8
     LIMIT = 16
+    QUIET = 32
+    WEAK = 64
 
     def __str__(self) -> str:
         return ", ".join(str(fault.name).lower() for fault in self)
@@ -64,16 +68,20 @@ class Fault(enum.IntFlag):
             Fault.HARM: "the controller made the vibration worse, so it is off",
             Fault.SENSOR: "a sensor is stuck or silent, so the controller is off",
             Fault.LIMIT: "a command stuck at its limit did not help, so the controller is off",
+            Fault.QUIET: "no vibration stands out of the noise, so the controller is off",
+            Fault.WEAK: "the actuators are too weak to help, so the controller is off",
         }[self]
 
 
 class Phase(enum.IntEnum):
-    """What the supervisor is doing. The exported header has each as `NAME_PHASE_...`."""
+    """What the controller is doing. The exported header has each as `NAME_PHASE_...`."""
 
     WATCHING = 0
     LISTENING = 1
     WAITING = 2
     OFF = 3
+    PROBING = 4
+    DESIGNING = 5
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -86,7 +94,22 @@ class Phase(enum.IntEnum):
             Phase.LISTENING: "the command is zero while the vibration on its own is measured",
             Phase.WAITING: "the command is zero until the next attempt",
             Phase.OFF: "every attempt has failed, and the command stays zero",
+            Phase.PROBING: "a small random command shows the path from the actuators",
+            Phase.DESIGNING: "the command is zero while the controller is made for that path",
         }[self]
+
+
+class Lesson(NamedTuple):
+    """What the learner knows of the path, for the law."""
+
+    pulse: Float[Array, "outputs inputs taps"]
+    """z after a unit pulse in each input, from the next sample on."""
+    gain: Float[Array, ""]
+    """The size of that response at the loudest tone."""
+    level: Float[Array, ""]
+    """The power of z without control, or as much of it as the actuators can cancel."""
+    is_under_way: Bool[Array, ""]
+    """Whether it is still learning. The law must then leave the command as it is."""
 
 
 def chosen(condition: Bool[Array, ""], then: State, otherwise: State) -> State:
@@ -149,9 +172,13 @@ class Signals(eqx.Module):
     forget: Bool[Array, ""] | None = None
     """Whether every stage is to be reset after this sample. None is never."""
     phase: Int[Array, ""] | int = 0
-    """The supervisor's `Phase`."""
+    """The `Phase` that the supervisor or the learner is in."""
     measurement: Float[Array, " outputs"] | None = None
     """y_k, as the chain got it."""
+    last_phase: Int[Array, ""] | int = 0
+    """The `phase` that the sample before left the chain with."""
+    lesson: Lesson | None = None
+    """It is None in a chain that has no learner."""
 
     @classmethod
     def at_rest(cls, inputs: int, outputs: int) -> "Signals":
@@ -167,7 +194,7 @@ class Signals(eqx.Module):
         on = jnp.asarray(True)
         return cls(jnp.zeros(outputs), jnp.zeros(inputs), jnp.zeros(()), on, on, jnp.zeros(inputs))
 
-    def _replace(self, **changes: Array | None) -> "Signals":
+    def _replace(self, **changes: Array | Lesson | None) -> "Signals":
         """A copy with some fields changed. It is public, and named as that of a named tuple is."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
@@ -238,6 +265,11 @@ class AbstractStage(Part, Generic[State]):
     def written_in_c(self) -> Part:
         """The block whose template and listing stand for this stage."""
         return self
+
+    @property
+    def lead(self) -> int:
+        """The samples for which it keeps the law waiting at first. The self-test adds them."""
+        return 0
 
     def time_invariant(self) -> "AbstractStage[State]":
         """Leave out whatever the stage does only in its first samples.

@@ -33,6 +33,15 @@ class Limit(AbstractStage[None]):
         """Whether each command is at a bound."""
         return (command < _AT_BOUND * self.lowest) | (command > _AT_BOUND * self.highest)
 
+    @property
+    def half_range(self) -> Float[Array, "*inputs"]:
+        """The amplitude of the largest tone that each actuator can play."""
+        return (self.highest - self.lowest) / 2
+
+    def full_effort(self, inputs: int) -> Float[Array, ""]:
+        """The mean of u² while so many actuators each play that tone."""
+        return jnp.broadcast_to(self.half_range**2 / 2, (inputs,)).sum()
+
     def declare_reach(self, c: Listing) -> None:
         """Give another part's template `LOW` and `HIGH`, with which it does as `is_reached`."""
         about = "A command beyond this is at its limit"

@@ -98,6 +98,8 @@ class Listing:
         self.parts: list[Listing] = []
         self.work = Work()
         self.bypassed_because = ""
+        self.only_while: int | None = None
+        self.shared_model: StateField | None = None
         block.declare(self)
 
     def size(self, name: str, value: SupportsInt, about: str) -> int:
@@ -187,7 +189,16 @@ class Listing:
         self.state("bypassed", "set by the self-test alone", whole=True)
         self.bypassed_because = reason
 
-    def part(self, name: str, block: Declares) -> None:
+    def model(self, *shape: str, about: str) -> None:
+        """Let the user save a stage's model, with its functions `read_model` and `write_model`.
+
+        Args:
+            *shape: The name of a size for each axis.
+            about: A comment for the header.
+        """
+        self.shared_model = StateField(about, shape, whole=False)
+
+    def part(self, name: str, block: Declares, only_while: int | None = None) -> None:
         """List a block inside this one. It may use the sizes that were declared so far.
 
         This block's template finds that one's memory as `state->name`, and calls its function `f`
@@ -196,8 +207,12 @@ class Listing:
         Args:
             name: What the part is to this block. No other part of the chain may have this name.
             block: The part, with a template of its own.
+            only_while: The one `Phase` in which it works, if there is one. The work of parts in
+                different phases does not add up.
         """
-        self.parts.append(Listing(name, block, self.destination, owner=self))
+        listing = Listing(name, block, self.destination, owner=self)
+        listing.only_while = only_while
+        self.parts.append(listing)
 
     def lengths(self, shape: Shape) -> tuple[int, ...]:
         """Look up the sizes of an array.

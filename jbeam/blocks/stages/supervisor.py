@@ -7,6 +7,7 @@ structure on its own, and *blames* the controller only if that is no louder than
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -40,7 +41,6 @@ _FORGIVEN = _Rule(128, "spans of control after which earlier failures are forgot
 
 # These are ratios of powers.
 _NOT_FALLING = _Rule(0.97, "A structure has stopped ringing once a span keeps this share")
-_SURGE = _Rule(4.0, "So many times the highest effort of a loop that worked raise an alarm")
 _HARMLESS = _Rule(1.05, "A span of up to so many expected levels does no harm")
 _MOST_EXCESS = _Rule(3.0, "The harm that may add up, in spans at the expected level")
 _LOUDER = _Rule(1.1, "So many expected levels without control are a louder disturbance")
@@ -65,7 +65,6 @@ _COUNTS = {
 }
 _RATIOS = {
     "NOT_FALLING": _NOT_FALLING,
-    "SURGE": _SURGE,
     "HARMLESS": _HARMLESS,
     "MOST_EXCESS": _MOST_EXCESS,
     "LOUDER": _LOUDER,
@@ -123,6 +122,8 @@ class Case(NamedTuple):
     """The level at the last of them."""
     wait: Int[Array, ""]
     """The spans until the next attempt."""
+    must_recover: Bool[Array, ""]
+    """Whether a quiet loop was let off as knocked, and so has to become quiet again."""
 
 
 class SupervisorState(NamedTuple):
@@ -147,10 +148,13 @@ class Supervisor(AbstractStage[SupervisorState]):
 
     span: Int[Array, ""]
     loudest: Float[Array, ""]
+    surge: Float[Array, ""]
     retries: Int[Array, ""]
     wait: Int[Array, ""]
     limit: Limit | None = None
     """The stage that clips the command, if there is one."""
+    has_learner: bool = eqx.field(static=True, default=False)
+    """Whether blame can mend a controller, which then need not do harm to be blamed."""
 
     @property
     def _meter(self) -> Meter:
@@ -163,7 +167,7 @@ class Supervisor(AbstractStage[SupervisorState]):
             meter=self._meter.init(setup),
             hearing=Hearing(jnp.zeros(int(_EARLIER.value)), none, zero, jnp.ones(())),
             watch=_fresh_watch(zero, has_risen=jnp.asarray(False)),
-            case=Case(none, zero, none, none, zero, none),
+            case=Case(none, zero, none, none, zero, none, jnp.asarray(False)),
             lingering=none,
         )
 
@@ -172,7 +176,9 @@ class Supervisor(AbstractStage[SupervisorState]):
         was_watching = state.phase == Phase.WATCHING.value
         # A number that stands in for a bad reading says nothing about the structure.
         is_read = (jnp.asarray(signals.faults) & Fault.INPUT.value) == 0
-        state = chosen(is_read, self._supervised(state, seen, was_watching & signals.active), state)
+        # A learner may be listening too, and the command is then zero.
+        acts = was_watching & signals.active & (signals.last_phase != Phase.LISTENING.value)
+        state = chosen(is_read, self._supervised(state, seen, acts), state)
 
         is_watching = state.phase == Phase.WATCHING.value
         was_on = was_watching | (state.lingering > 0)
@@ -200,9 +206,8 @@ class Supervisor(AbstractStage[SupervisorState]):
         state = state._replace(meter=meter.step(state.meter, signals, acts))
         bearable = self.loudest**2 * state.hearing.crest * state.watch.expected
         # A structure's motion lags the command that drives it, so z alone may warn too late.
-        has_worked = state.watch.floor < _QUIET.value * state.hearing.level
-        surge = _SURGE.value * state.hearing.crest * state.watch.most_effort
-        surges = has_worked & (meter.present_effort(state.meter) > surge)
+        surge = self.surge**2 * state.hearing.crest * state.watch.most_effort
+        surges = _has_worked(state) & (meter.present_effort(state.meter) > surge)
         suspicion = first_that_holds(
             {
                 Fault.SENSOR: meter.sensor_is_stuck(state.meter),
@@ -212,6 +217,9 @@ class Supervisor(AbstractStage[SupervisorState]):
             otherwise=0,
         )
         suspicion = jnp.where(acts, suspicion, 0)
+        # A probe and its ringing say nothing of the controller, so they never make a whole span.
+        is_learning = jnp.asarray(signals.last_phase >= Phase.PROBING.value)
+        state = state._replace(meter=chosen(is_learning, meter.restart(state.meter), state.meter))
 
         def decide(state: SupervisorState) -> SupervisorState:
             return self._decided(state, suspicion)
@@ -294,6 +302,8 @@ class Supervisor(AbstractStage[SupervisorState]):
         none = jnp.zeros_like(case.failures)
         case = chosen(is_new, case._replace(failures=none, wait=none), case)
         case = chosen(is_blamed, blamed, case)
+        is_let_off = is_blamed & is_in_doubt
+        case = case._replace(must_recover=self.has_learner & is_let_off & _has_worked(state))
 
         phase = first_that_holds(
             {Phase.OFF: case.failures > self.retries, Phase.WAITING: case.wait > 0},
@@ -315,6 +325,7 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.size("CALM_STOP", self.span // _CALM_STOP, "samples that a stop may wait for its time")
         c.size("URGENT_STOP", self.span // _URGENT_STOP, "the same while harm may be growing")
         c.constant("LOUDEST", self.loudest**2, "So many expected levels raise an alarm at once")
+        c.constant("SURGE", self.surge**2, "So do so many highest efforts of a loop that worked")
         for name, count in _COUNTS.items():
             c.size(name, int(count.value), count.about)
         for name, ratio in _RATIOS.items():
@@ -338,6 +349,7 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.state("reason", "the FAULT_ for which the controller is off", whole=True)
         c.state("failures", "alarms that the controller was blamed for", whole=True)
         c.state("wait", "spans until the next attempt", whole=True)
+        c.state("must_recover", "whether a loop that was let off has to get quiet again", whole=True)
         c.state("lingering", "samples that the command may still go on for", whole=True)
         c.bypass("The supervisor would listen for longer than the self-test lasts")
         c.cost(multiply_adds=20, divisions=2)
@@ -377,9 +389,11 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
     )
     # At its limit the command no longer mirrors the disturbance, and may be all that is left.
     needs_check = watch.trust <= 0
+    is_due = state.case.must_recover & (watch.spans == _PROVEN.value)
+    has_not_recovered = is_due & (span.power >= _QUIET.value * level)
+    does_harm = (excess > _MOST_EXCESS.value) | has_not_recovered
     suspicion = first_that_holds(
-        {Fault.HARM: excess > _MOST_EXCESS.value, Fault.SENSOR: is_blind, Fault.LIMIT: needs_check},
-        otherwise=0,
+        {Fault.HARM: does_harm, Fault.SENSOR: is_blind, Fault.LIMIT: needs_check}, otherwise=0
     )
     failures = jnp.where(watch.spans >= _FORGIVEN.value, 0, state.case.failures)
     return state._replace(
@@ -387,6 +401,10 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
         watch=watch,
         case=state.case._replace(failures=failures),
     ), suspicion
+
+
+def _has_worked(state: SupervisorState) -> Bool[Array, ""]:
+    return state.watch.floor < _QUIET.value * state.hearing.level
 
 
 def _differ(power: Float[Array, ""], other: Float[Array, ""]) -> Bool[Array, ""]:
