@@ -3,6 +3,7 @@
 MAX_STATES = 4_000  # of a plant; half as many modes or degrees of freedom
 MAX_ELEMENTS = 1_000  # of the cantilever
 MAX_CHANNELS = 32  # actuators, sensors or judged points
+MAX_LEARNT_CHANNELS = 8  # actuators or sensors of `export --model-free`
 MAX_TONES = 64
 MAX_BANDS = 48  # of a disturbance's random motion
 MAX_STEPS = 50_000_000  # samples in a run

@@ -34,14 +34,11 @@ if TYPE_CHECKING:
 _RESULTS = Path("results")
 _MOST_NAMED = 10  # files
 
-ScenarioArgument = Annotated[
-    str,
-    typer.Argument(
-        metavar="SCENARIO",
-        help="Name a TOML file or a built-in scenario: displacement, acceleration-lowpass, "
-        "acceleration-estimator or piezo-beam.",
-    ),
-]
+ABOUT_SCENARIO = (
+    "Name a TOML file or a built-in scenario: displacement, acceleration-lowpass, "
+    "acceleration-estimator or piezo-beam."
+)
+ScenarioArgument = Annotated[str, typer.Argument(metavar="SCENARIO", help=ABOUT_SCENARIO)]
 SetOption = Annotated[
     list[str] | None,
     typer.Option(

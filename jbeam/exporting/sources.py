@@ -17,6 +17,7 @@ from jbeam.exporting.listings import all_parts, has_memory
 from jbeam.exporting.parts import environment, write_part
 from jbeam.exporting.vectors import Vectors
 from jbeam.loop.loop import Loop
+from jbeam.scenario import model_free
 from jbeam.scenario.scenario import Scenario
 from jbeam.version import VERSION
 
@@ -74,7 +75,7 @@ def render(
         "sound_exponent": SOUND_EXPONENT[precision],
         "version": VERSION,
         "source": scenario.source,
-        "scenario": list(_quoted(scenario.to_dict())),
+        "scenario": list(_quoted(_settings(scenario))),
         "sample_time": loop.sample_time,
         "steps": loop.steps,
         "start": round(float(loop.controller.start) / loop.sample_time),
@@ -124,6 +125,12 @@ def _self_test_tables(controller: Controller, vectors: Vectors) -> dict[str, _Ta
         name: _Table(about, c_text.rounded(values, units.precision))
         for name, (about, values) in tables.items()
     }
+
+
+def _settings(scenario: Scenario) -> dict[str, object]:
+    """The scenario's tables, but for a stand-in's, of which the controller knows nothing."""
+    left_out = model_free.STAND_IN if scenario.source == model_free.SOURCE else ()
+    return {name: table for name, table in scenario.to_dict().items() if name not in left_out}
 
 
 def _quoted(scenario: Mapping[str, object]) -> Iterator[str]:

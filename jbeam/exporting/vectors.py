@@ -25,6 +25,7 @@ Tree = TypeVar("Tree")
 Commands = Float[np.ndarray, "samples inputs"]
 
 # The self-test has this many samples: enough to adapt, and few enough for a small flash memory.
+# Any for which a stage keeps the law waiting come on top.
 SAMPLES = 400
 # No tolerance is below this share of the largest command, because compilers round differently.
 _LEAST_TOLERANCE = {"float64": 1e-9, "float32": 1e-4}
@@ -42,10 +43,14 @@ class Switching(NamedTuple):
     """When the self-test works the switches, in samples. A span leaves out its end."""
 
     start: int
-    # These come late, so that the controller has learnt something to keep or to lose.
-    frozen: tuple[int, int] = (320, 335)
-    off: tuple[int, int] = (350, 355)
-    reset: int = 370
+    frozen: tuple[int, int]
+    off: tuple[int, int]
+    reset: int
+
+    @classmethod
+    def within(cls, samples: int, start: int) -> "Switching":
+        """The switches come late, so that the controller has learnt something to keep or lose."""
+        return cls(start, (samples - 80, samples - 65), (samples - 50, samples - 45), samples - 30)
 
 
 class Vectors(NamedTuple):
@@ -76,9 +81,10 @@ def self_test_vectors(
         As many samples as rounding leaves repeatable.
     """
     random = np.random.default_rng(0)
-    loop = loop.lasting(SAMPLES * loop.sample_time)
+    samples = SAMPLES + sum(stage.lead for stage in chain.stages)
+    loop = loop.lasting(samples * loop.sample_time)
     start = round(float(loop.controller.start) / loop.sample_time)
-    switching = Switching(min(start, loop.steps // 4))
+    switching = Switching.within(samples, min(start, min(loop.steps, SAMPLES) // 4))
     given, commands = _recorded(loop, plant, switching)
     if not np.nan_to_num(commands).any():
         # The disturbance has not begun yet, so noise stands in for the signals.

@@ -81,7 +81,7 @@ _Playing = tuple[jax.Array, PyTree[jax.Array]]
 def _record(loop: Loop) -> tuple[np.ndarray, np.ndarray]:
     """The disturbance's generator at every sample, and the row that reads d from its state."""
     first, read = _begin(with_length_as_value(loop))
-    states = in_chunks(functools.partial(_play_chunk, loop.disturbance), first, loop.steps)
+    _, states = in_chunks(functools.partial(_play_chunk, loop.disturbance), first, loop.steps)
     return np.asarray(states), np.asarray(read)
 
 

@@ -130,7 +130,13 @@ class _FrozenLaw(AbstractController):
 def _chain_form(loop: Loop, plant: AbstractSampledPlant, form: LinearForm) -> tuple[Array, ...]:
     law = _FrozenLaw(loop.controller.start, form)
     unsaturated = dataclasses.replace(
-        loop, controller=law, actuator=Actuator(), guard=None, supervisor=None, precision="float64"
+        loop,
+        controller=law,
+        actuator=Actuator(),
+        guard=None,
+        supervisor=None,
+        learning=None,
+        precision="float64",
     )
     chain = digital_chain(unsaturated, plant).time_invariant()
 

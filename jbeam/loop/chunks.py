@@ -13,7 +13,9 @@ Rows = TypeVar("Rows")
 CHUNK_STEPS = 1024
 
 
-def in_chunks(advance: Callable[[Carry], tuple[Carry, Rows]], first: Carry, steps: int) -> Rows:
+def in_chunks(
+    advance: Callable[[Carry], tuple[Carry, Rows]], first: Carry, steps: int
+) -> tuple[Carry, Rows]:
     """Call a compiled function until it has given enough samples.
 
     Args:
@@ -23,7 +25,7 @@ def in_chunks(advance: Callable[[Carry], tuple[Carry, Rows]], first: Carry, step
         steps: How many samples to keep.
 
     Returns:
-        The pytree with NumPy's arrays, which have `steps` rows.
+        The last state, and the pytree with NumPy's arrays, which have `steps` rows.
     """
     carry, rows = advance(first)
     whole = jax.tree.map(lambda leaf: np.empty((steps, *leaf.shape[1:]), leaf.dtype), rows)
@@ -32,4 +34,4 @@ def in_chunks(advance: Callable[[Carry], tuple[Carry, Rows]], first: Carry, step
             carry, rows = advance(carry)
         for target, chunk in zip(jax.tree.leaves(whole), jax.tree.leaves(rows), strict=True):
             target[begin : begin + CHUNK_STEPS] = np.asarray(chunk)[: steps - begin]
-    return whole
+    return carry, whole

@@ -170,8 +170,15 @@ class Loop(eqx.Module):
 
 
 def unsupervised(loop: Loop) -> Loop:
-    """The loop without its supervisor. If it has none, that is the loop itself."""
-    return loop if loop.supervisor is None else dataclasses.replace(loop, supervisor=None)
+    """The loop without its supervisor, or a learner that only a supervisor would call on.
+
+    If it has no supervisor, that is the loop itself.
+    """
+    if loop.supervisor is None:
+        return loop
+    must_learn = loop.learning is not None and not loop.learning.starts_with_model
+    learning = loop.learning if must_learn else None
+    return dataclasses.replace(loop, supervisor=None, learning=learning)
 
 
 def started_at(loop: Loop, time: float) -> Loop:

@@ -26,7 +26,7 @@ from jbeam.loop.loop import (
     with_length_as_value,
 )
 from jbeam.loop.repetition import Entry, repeat
-from jbeam.loop.stages import Verdict, law_of, verdict_of
+from jbeam.loop.stages import Verdict, law_of, learnt_pulse, verdict_of
 from jbeam.loop.stepper import Ahead, State, Stepper
 
 Given = TypeVar("Given")
@@ -60,7 +60,9 @@ class Run(NamedTuple):
     faults: Int[Array, " steps"]
     """The sum of the `Fault`s that each sample raised."""
     phase: Int[Array, " steps"]
-    """The supervisor's `Phase`."""
+    """The `Phase` of the supervisor or the learner."""
+    learnt: Float[Array, "outputs inputs taps"] | None = None
+    """Any learner's pulse response at the end. Only `trace` gives it."""
 
 
 def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> Run:
@@ -76,7 +78,8 @@ def trace(loop: Loop, plant: AbstractSampledPlant, controlled: bool = True) -> R
     """
     stepper, first = _prepared(with_length_as_value(loop), plant, controlled)
     advance = functools.partial(_trace_chunk, stepper, controlled)
-    return in_chunks(advance, first, int(length_of(loop).steps))
+    last, run = in_chunks(advance, first, int(length_of(loop).steps))
+    return run._replace(learnt=learnt_pulse(stepper.chain, last.chain))
 
 
 def values_a_sample(loop: Loop, controlled: bool) -> int:

@@ -20,6 +20,7 @@ from jbeam.blocks.stages.base import AbstractStage, Setup, Signals
 from jbeam.blocks.stages.fade import Fade
 from jbeam.blocks.stages.guards import OverflowGuard
 from jbeam.blocks.stages.limit import Limit
+from jbeam.compiler import xla
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainState, DigitalChain, step_stages
 from jbeam.loop.hardware import pulse_response
@@ -34,7 +35,7 @@ _SUPERVISOR = "supervisor"
 
 
 class Verdict(NamedTuple):
-    """A supervisor's `Phase`, and the `Fault` for which it holds the controller off, or zero."""
+    """A chain's `Phase`, and the `Fault`s for which the controller is held off, or zero."""
 
     phase: Int[Array, ""]
     reason: Int[Array, ""]
@@ -160,8 +161,46 @@ def verdict_of(chain: DigitalChain, state: ChainState) -> Verdict | None:
     """
     if _SUPERVISOR not in chain.names:
         return None
-    own = state.stages[chain.names.index(_SUPERVISOR)]
-    return Verdict(own.phase, own.case.reason)
+    reason = state.stages[chain.names.index(_SUPERVISOR)].case.reason
+    if _LEARNER in chain.names:
+        reason |= state.stages[chain.names.index(_LEARNER)].progress.reason
+    return Verdict(state.phase, reason)
+
+
+def learnt_pulse(
+    chain: DigitalChain, state: ChainState
+) -> Float[Array, "outputs inputs taps"] | None:
+    """Read a chain's model of the path from u to z.
+
+    Args:
+        chain: From `digital_chain`.
+        state: Any state of that chain.
+
+    Returns:
+        The pulse response of its learner, or None if it has no learner.
+    """
+    if _LEARNER not in chain.names:
+        return None
+    return state.stages[chain.names.index(_LEARNER)].known.pulse
+
+
+@xla.jit
+def true_pulse(
+    loop: Loop, plant: AbstractSampledPlant, taps: int
+) -> Float[Array, "outputs inputs taps"]:
+    """Work out what `learnt_pulse` should be.
+
+    Args:
+        loop: In float64.
+        plant: The sampled plant, as it is while the path is learnt.
+        taps: How many, from the sample after the pulse.
+
+    Returns:
+        The response from u to z of the hardware's linear part, whatever model the controller has.
+    """
+    path = [each for each in _prepared(loop, plant, True, False) if each.slot.in_path]
+    pulse = _through(path, pulse_response(loop, plant, taps + 1))
+    return jnp.moveaxis(pulse[1:], 0, -1)
 
 
 def filtered_pulse(loop: Loop, plant: AbstractSampledPlant, pulse: Pulse) -> Pulse:

@@ -1,4 +1,4 @@
-"""Marks the moments of a run on its time axes: the start, the events and the supervisor's stops."""
+"""Marks the moments of a run on its time axes: the start, the events and the controller's phases."""
 
 import json
 from typing import NamedTuple
@@ -7,10 +7,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jbeam.plots.style import BLACK, ORANGE, RED
+from jbeam.blocks.stages.base import Phase
+from jbeam.plots.style import BLACK, COLOURS, ORANGE, RED
 
 # More names than these would only cover one another.
 _MOST_NAMED = 12
+# These are the phases in which the law does not act, by their name and colour in a figure.
+_BARS = {
+    "Listening or waiting": (RED, [Phase.LISTENING, Phase.WAITING, Phase.OFF]),
+    "Probing": (COLOURS[2], [Phase.PROBING]),
+    "Designing": (BLACK, [Phase.DESIGNING]),
+}
 
 
 class Moments(NamedTuple):
@@ -19,23 +26,22 @@ class Moments(NamedTuple):
     Attributes:
         start: Of the control.
         events: Each has a name, a beginning and an end.
-        stops: The beginning and the end of each time that the supervisor held the command.
+        phases: For each of `_BARS`, the beginning and the end of every time in it.
     """
 
     start: float
     events: list[tuple[str, float, float]]
-    stops: np.ndarray
+    phases: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, traces: xr.Dataset, start: float) -> "Moments":
         """Read them from a simulation's dataset, in which control begins at `start`."""
-        stops = np.zeros((0, 2))
-        if "phases" in traces:
-            time = traces["time"].values
-            is_held = (traces["phases"].values != 0) & (time >= start)
-            changes = np.flatnonzero(np.diff(is_held, prepend=False, append=False))
-            stops = changes.reshape(-1, 2) * time[1]
-        return cls(start, json.loads(traces.attrs.get("events", "[]")), stops)
+        time, phases = traces["time"].values, {}
+        for name, (_, members) in _BARS.items() if "phases" in traces else ():
+            is_in_it = np.isin(traces["phases"].values, members) & (time >= start)
+            changes = np.flatnonzero(np.diff(is_in_it, prepend=False, append=False))
+            phases[name] = changes.reshape(-1, 2) * time[1]
+        return cls(start, json.loads(traces.attrs.get("events", "[]")), phases)
 
     def mark(self, panels: list[Axes], time: np.ndarray) -> None:
         """Draw them on each panel, and name the events on the first. `time` is that of the run."""
@@ -46,10 +52,11 @@ class Moments(NamedTuple):
             for _, begin, end in events:
                 axes.axvline(begin, color=ORANGE, linewidth=0.8)
                 axes.axvspan(begin, end, color=ORANGE, alpha=0.15, linewidth=0)
-            for number, (begin, end) in enumerate(self.stops):
-                name = "" if number else "Supervisor stops it"
+            for name, spans in self.phases.items():
                 # A bar along the foot leaves the events' shades clear.
-                axes.axvspan(begin, end, ymax=0.05, color=RED, linewidth=0, label=name, zorder=3)
+                look = {"ymax": 0.05, "color": _BARS[name][0], "linewidth": 0, "zorder": 3}
+                for number, (begin, end) in enumerate(spans):
+                    axes.axvspan(begin, end, label="" if number else name, **look)
             axes.set_xlim(0, end_of_run)
         for name, begin, _ in events[:_MOST_NAMED]:
             panels[0].annotate(

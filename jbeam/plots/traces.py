@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from jbeam.plots.learning import learnt_figure
 from jbeam.plots.moments import Moments
 from jbeam.plots.style import BLACK, COLOURS, GREY, label, literal, new_figure, styled
 
@@ -39,11 +40,14 @@ def trace_figures(traces: xr.Dataset, start: float, title: str = "") -> dict[str
     ]
     period = _main_period(motions[0])
     moments = Moments.of(traces, start)
-    return {
+    figures = {
         "response": _response(motions, moments, period, title),
         "control": _control(traces, moments, period, title),
         "spectra": _spectra(traces, motions, period, title),
     }
+    if "learnt_pulse" in traces:
+        figures["learnt"] = learnt_figure(traces)
+    return figures
 
 
 def _response(motions: list[xr.DataArray], moments: Moments, period: float, title: str) -> Figure:

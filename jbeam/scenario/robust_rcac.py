@@ -8,6 +8,8 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.controllers.rcac import RCAC
+from jbeam.blocks.learning.learner import PROBE_SHARE
+from jbeam.blocks.stages.limit import Limit
 from jbeam.linear.dynamics import linear_plant, modes
 from jbeam.loop.loop import Loop
 from jbeam.scenario.safeguards import longest_period
@@ -49,7 +51,7 @@ _AFFORDABLE = 320
 def changes(
     tables: Any, loop: Loop, fixed: Collection[str], fade_within: float | None
 ) -> dict[str, object]:
-    """Give RCAC a matched target, a virtual sensor, a ramp, and the means to recover from upsets.
+    """Give RCAC a matched target, a virtual sensor, a ramp, and the means to recover and relearn.
 
     Args:
         tables: Of the scenario.
@@ -61,6 +63,9 @@ def changes(
         Values by dotted key. The model and the virtual sensor are left for the plant to give.
     """
     values: dict[str, object] = {}
+    # A learnt target brings all that it needs, and is to take nothing from the model.
+    if tables.target is not None and tables.target.kind == "learned":
+        return values
     if "target.kind" not in fixed:
         taps = tables.controller.model_taps or _model_taps(loop)
         values = {"target.kind": "matched", "controller.model": None, "controller.model_taps": taps}
@@ -70,6 +75,10 @@ def changes(
     for name, value in _recovery(loop, fixed).items():
         if getattr(tables.controller, name) is None:
             values[f"controller.{name}"] = value
+
+    kind = values.get("target.kind", tables.target and tables.target.kind)
+    if kind == "matched" and (probe := _probe(loop, fixed)):
+        values["learning.probe"] = probe
 
     may_fade = loop.disturbance.character != "hit" and tables.actuator.ramp is None
     if fade_within is not None and may_fade:
@@ -116,6 +125,18 @@ def _recovery(loop: Loop, fixed: Collection[str]) -> dict[str, float]:
     if loop.actuator.limit is not None:
         values["anti_windup"] = _ANTI_WINDUP
     return values
+
+
+def _probe(loop: Loop, fixed: Collection[str]) -> float | None:
+    """The bound of a probe with which RCAC is to learn again, if a supervisor can call for that."""
+    is_supervised = loop.supervisor is not None or "supervisor" not in fixed
+    is_wanted = loop.learning is None and "learning" not in fixed
+    if loop.disturbance.character == "hit" or not (is_supervised and is_wanted):
+        return None
+    bounds = loop.actuator.command_bounds()
+    if bounds is None:
+        return None
+    return float(f"{PROBE_SHARE * np.min(Limit(*bounds).half_range):.3g}")
 
 
 def _orders(loop: Loop, enough: int) -> list[int]:

@@ -20,7 +20,8 @@ from jbeam.exporting.vectors import self_test_vectors
 from jbeam.loop.loop import Loop, sampled_plant, unsupervised
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
-from jbeam.scenario.loading import ScenarioLike, load
+from jbeam.scenario.loading import ScenarioLike
+from jbeam.scenario.model_free import SOURCE, Wiring, to_export
 from jbeam.scenario.scenario import Scenario, build, designed
 from jbeam.studies.traces import judge_at_length
 
@@ -123,6 +124,8 @@ class Export(Result):
     def _simulated(self) -> "RenderableType":
         shown = ["attenuation_db", "rms_attenuation_db", "saturated_share", "status"]
         title = "The controller in simulation"
+        if self._dataset.attrs.get("model_free"):
+            title = "On a made-up rig, and not yours"
         # A result of an earlier release has only the figures of the scenario's own run.
         if "sustained_db" in self._dataset:
             shown[:2] = ["sustained_db"]
@@ -180,7 +183,7 @@ class Export(Result):
 
 @float64()
 def export(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
     name: str = "controller",
@@ -189,11 +192,17 @@ def export(
     fmu: bool = False,
     clock: float = c_text.CLOCK,
     overwrite: bool = False,
+    model_free: bool = False,
+    sample_time: float | None = None,
+    limit: float | None = None,
+    actuators: int | None = None,
+    sensors: int | None = None,
 ) -> Export:
     """Turn a scenario's controller into C99, with a self-test and an example. It needs no compiler.
 
     Args:
-        scenario: A `Scenario`, a built-in name, a TOML file or nested dictionaries.
+        scenario: A `Scenario`, a built-in name, a TOML file or nested dictionaries. With
+            `model_free`, it is None, or a dictionary of settings to change.
         out: A folder to save the result in. `Export.save` can do that later too.
         name: The start of every file name and identifier of the C.
         precision: What the C computes in: "float64" or "float32".
@@ -203,6 +212,11 @@ def export(
             binary for this platform if a C compiler is found.
         clock: The processor's clock in MHz, for the estimate of the highest sample rate.
         overwrite: Whether to replace a result that `out` holds.
+        model_free: Whether to export the controller that learns its own rig, with no scenario.
+        sample_time: That controller's, in seconds.
+        limit: Its largest command.
+        actuators: How many its rig has. By default one.
+        sensors: The same.
 
     Returns:
         The C files, their memory and work, and the simulated run.
@@ -213,7 +227,9 @@ def export(
         ['tip.h', 'tip.c', 'tip_selftest.c', 'tip_example.c']
     """
     c_text.check_options(name, precision, clock, fmu)
-    scenario = load(scenario)
+    scenario = to_export(scenario, model_free, Wiring(sample_time, limit, actuators, sensors))
+    if frozen and scenario.source == SOURCE:
+        raise InputError("A model-free controller has no rig to be frozen on. Leave out --frozen.")
     if out is not None:
         writing.check_folder(Path(out).expanduser(), overwrite)
     scenario = designed(scenario)
@@ -267,6 +283,8 @@ def _c_dataset(
     if fmu:
         variables["fmu"] = _stored(pack(controller, files, loop.sample_time, scenario.source))
     about = {"name": name, "precision": precision, "sample_time": loop.sample_time}
+    if scenario.source == SOURCE:
+        about["model_free"] = 1
     return xr.Dataset(variables, {"file": list(files)}, about)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jbeam.blocks.plants.base import AbstractSampledPlant
+from jbeam.blocks.stages.base import Phase
 from jbeam.compiler.precision import float64
 from jbeam.execution.devices import use_device
 from jbeam.loop.loop import Loop, sampled_plant
@@ -167,6 +168,8 @@ def _advice(run: dict[str, Any], measure: str) -> str:
         return f"The sustained run failed because {run['sustained_reason']}."
     if run["status"] == "amplified" and attenuation >= WORTHWHILE_DB:
         return "The controller does not last: the sustained run is louder than without control."
+    if run.get("phase") in (str(Phase.PROBING), str(Phase.DESIGNING)):
+        return "The run ends while the controller is still learning. Lengthen duration."
     if run.get("off_reason"):
         return ""
     if not attenuation < WORTHWHILE_DB:  # A run that failed has no figure, and gives its reason.
@@ -200,7 +203,7 @@ def _samples_as_csv(dataset: "xr.Dataset") -> bytes:
     sampled = dataset.isel(fine_time=slice(None, None, substeps))
     columns = {"time (s)": dataset["time"].values}
     for name, signal in sampled.drop_vars("coefficients", errors="ignore").items():
-        if not signal.dims:
+        if not {"time", "fine_time"} & set(signal.dims):
             continue
         unit = "" if signal.attrs["units"] == "1" else f" ({signal.attrs['units']})"
         parts = {name: signal}

@@ -1,17 +1,19 @@
 """One run with and without control, as figures and as labelled traces."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractSampledPlant
+from jbeam.blocks.plants.transition import SampledLinearPlant
 from jbeam.blocks.stages.base import Fault, Phase
 from jbeam.errors import InputError
-from jbeam.loop.loop import Loop, sustained_duration
+from jbeam.loop.loop import Loop, sustained_duration, with_length_as_value
 from jbeam.loop.metrics import Summary, evaluate, in_the_long_run, open_loop
 from jbeam.loop.rollouts import trace, values_a_sample
+from jbeam.loop.stages import true_pulse
 from jbeam.results.result import summary_figures
 
 if TYPE_CHECKING:
@@ -72,10 +74,11 @@ def supervision(phases: np.ndarray, faults: np.ndarray) -> dict[str, int | str]:
     Returns:
         How often it stopped the command, its last phase, and all that it found at fault.
     """
-    is_watching = phases == Phase.WATCHING
-    found = Fault(int(np.bitwise_or.reduce(faults))) & (Fault.HARM | Fault.SENSOR | Fault.LIMIT)
+    is_acting = np.isin(phases, [Phase.WATCHING, Phase.PROBING])
+    is_stopped = ~is_acting & (phases != Phase.DESIGNING)
+    found = Fault(int(np.bitwise_or.reduce(faults))) & ~(Fault.INPUT | Fault.OVERFLOW)
     return {
-        "alarms": int((is_watching[:-1] & ~is_watching[1:]).sum()),
+        "alarms": int((is_acting[:-1] & is_stopped[1:]).sum()),
         "phase": str(Phase(int(phases[-1]))),
         "off_reason": str(found),
     }
@@ -95,6 +98,14 @@ def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
             f"{duration * limits.MAX_TRACE_VALUES / count:.4g} s, or use `jbeam sweep`, which "
             "keeps no traces."
         )
+
+
+def _true_pulse(loop: Loop, plant: AbstractSampledPlant, taps: int) -> jax.Array:
+    """That of the structure as the run leaves it."""
+    if loop.events is not None and loop.events.modes is not None:
+        has_moved = loop.events.modes_have_moved(jax.numpy.asarray(loop.steps), loop.sample_time)
+        plant = cast(SampledLinearPlant, plant).either(has_moved)
+    return true_pulse(with_length_as_value(loop), plant, taps)
 
 
 def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
@@ -141,14 +152,21 @@ def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
         about = described("Fault flags", "1")
         variables["faults"] = xr.Variable("time", np.asarray(run.faults, np.int32), about)
     if loop.supervisor is not None:
-        about = described("Supervisor's phase", "1") | {"flag_meanings": " ".join(map(str, Phase))}
+        about = described("Controller's phase", "1") | {"flag_meanings": " ".join(map(str, Phase))}
         variables["phases"] = xr.Variable("time", np.asarray(run.phase, np.int32), about)
+    if run.learnt is not None and np.any(run.learnt):
+        pulses = {"learnt": run.learnt, "true": _true_pulse(loop, plant, run.learnt.shape[-1])}
+        for name, pulse in pulses.items():
+            about = described(f"The {name} pulse response from u to z at the end", "1")
+            variables[f"{name}_pulse"] = xr.Variable(
+                ("sensor", "actuator", "lag"), np.asarray(pulse), about
+            )
     if closed.coefficients.size:
         variables["coefficients"] = xr.Variable(
             ("time", "coefficient"), closed.coefficients, described("Coefficients θ", "1")
         )
     dataset = xr.Dataset(variables, attrs={"disturbance": loop.disturbance.character})
-    channels = ("sensor", "actuator", "point", "coefficient")
+    channels = ("sensor", "actuator", "point", "coefficient", "lag")
     seconds = {"units": "s"}
     return dataset.assign_coords(
         loop=["open", "closed"],

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jbeam.blocks.controllers.base import AbstractController, Choices, ControlPath, LinearForm
 from jbeam.blocks.controllers.restraints import AntiWindup, Centring, SlowParts, Weights
-from jbeam.blocks.controllers.scaling import Power, Scaling
+from jbeam.blocks.controllers.scaling import Scaling, ScalingState
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.estimators.base import AbstractEstimator, Observation, Reading, Row
 from jbeam.blocks.estimators.covariance import CovarianceEstimator, CovarianceState
@@ -35,7 +35,7 @@ class RCACState(NamedTuple):
     forgetting: ForgettingState | None
     centring: SlowParts | None = None
     windup: Weights | None = None
-    power: Power | None = None
+    scaling: ScalingState | None = None
 
 
 class _Readings(NamedTuple):
@@ -163,7 +163,7 @@ class RCAC(AbstractController[RCACState]):
             forgetting=self._forgetting.init() if self.forgets else None,
             centring=None if self.centring is None else self.centring.init(self.outputs),
             windup=None if self.windup is None else self.windup.init(self.inputs),
-            power=None if self.scaling is None else jnp.zeros(()),
+            scaling=None if self.scaling is None else self.scaling.init(),
         )
 
     def reset(self, state: RCACState) -> RCACState:
@@ -184,11 +184,10 @@ class RCAC(AbstractController[RCACState]):
         # This is what z would be without control, as far as the target model knows.
         uncontrolled = signals.error - filtered.input
         centring, windup, control_weight = state.centring, state.windup, self.control_weight
-        power, lesson, cost_scale = state.power, signals.lesson, jnp.ones(())
-        if self.scaling is not None and power is not None and lesson is not None:
-            power = self.scaling.step(power, signals.error)
-            control_weight = self.scaling.control_weight(power, lesson)
-            cost_scale = self.scaling.cost_scale(lesson)
+        scaling, lesson = state.scaling, signals.lesson
+        if self.scaling is not None and scaling is not None and lesson is not None:
+            scaling = self.scaling.step(scaling, signals.error, lesson)
+            control_weight = self.scaling.control_weight(scaling, lesson)
         if self.centring is not None and centring is not None:
             centring, slow_part = self.centring.step(centring, filtered.input, signals.adapting)
             uncontrolled += slow_part
@@ -198,8 +197,9 @@ class RCAC(AbstractController[RCACState]):
         errors = self._error_terms(readings.sensors, uncontrolled)
         efforts = self._effort_terms(readings.actuators, control_weight)
         observations = [*errors, *efforts]
-        if self.scaling is not None:
-            observations = [term._replace(weight=cost_scale * term.weight) for term in observations]
+        if scaling is not None and lesson is not None:
+            level = lesson.level
+            observations = [term._replace(weight=term.weight / level) for term in observations]
         # What each effort term weighs is the command itself, φ θ.
         command = jnp.stack([term.offset + term.reading.value for term in efforts])
         if lesson is not None:
@@ -213,14 +213,14 @@ class RCAC(AbstractController[RCACState]):
             observations.append(prior)
 
         return RCACState(
-            history=self._remembered(state.history, signals),
+            history=self._remembered(state.history, signals, scaling),
             age=state.age + signals.active.astype(state.age.dtype),
             target=target,
             estimate=self._estimator.update(estimate, observations, signals.adapting, factor),
             forgetting=forgetting,
             centring=centring,
             windup=windup,
-            power=power,
+            scaling=scaling,
         ), command
 
     def _read(
@@ -255,11 +255,11 @@ class RCAC(AbstractController[RCACState]):
             offset = offset + reading.row.times(self._initial_theta())
         return Observation(reading, offset, weight)
 
-    def _remembered(self, history: Array, signals: Signals) -> Float[Array, " history"]:
+    def _remembered(
+        self, history: Array, signals: Signals, scaling: ScalingState | None
+    ) -> Float[Array, " history"]:
         """The history, one sample on."""
-        newest = [signals.error]
-        if self.scaling is not None and signals.lesson is not None:
-            newest = [self.scaling.error_scale(signals.lesson) * signals.error]
+        newest = [signals.error if scaling is None else scaling.error_scale * signals.error]
         if self.feedforward is not None:
             newest.append(self.feedforward * signals.disturbance[None])
         return jnp.concatenate([*newest, signals.applied, history[: -self.width]])
@@ -290,6 +290,8 @@ class RCAC(AbstractController[RCACState]):
         states = self.order * self.inputs
         by_lag = self._theta(state).swapaxes(0, 1).reshape(states, self.width)
         on_commands, b = jnp.split(by_lag, [self.inputs], axis=1)
+        if state.scaling is not None:
+            b = b.at[:, : self.outputs].multiply(state.scaling.error_scale)
         if self.feedforward is not None:
             b = b.at[:, -1].multiply(self.feedforward)
         c = jnp.eye(self.inputs, states)

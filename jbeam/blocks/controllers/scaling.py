@@ -1,7 +1,8 @@
 """Fits RCAC's cost to a rig whose scales only its learner knows. docs/learning.md explains it."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jbeam.blocks.stages.base import Lesson, Part
@@ -13,8 +14,14 @@ _RECENT_SAMPLES = 70
 # Much more would also hold back one that only comes near it.
 _CAUTION_AT_LIMIT = 4.0
 
-Power = Float[Array, ""]
-"""The recent power of z."""
+
+class ScalingState(NamedTuple):
+    """What is followed from sample to sample."""
+
+    power: Float[Array, ""]
+    """The recent power of z."""
+    error_scale: Float[Array, ""]
+    """The factor on z in the regressor, which brings it to the unit of u."""
 
 
 class Scaling(Part):
@@ -37,22 +44,21 @@ class Scaling(Part):
     full_effort: Float[Array, ""]
     """As `Limit.full_effort`."""
 
-    def step(self, power: Power, error: Float[Array, " outputs"]) -> Power:
-        """Take z_k into the recent power."""
-        return power + ((error**2).sum() - power) / _RECENT_SAMPLES
+    def init(self) -> ScalingState:
+        """The state at t = 0."""
+        return ScalingState(jnp.zeros(()), jnp.ones(()))
 
-    def control_weight(self, power: Power, lesson: Lesson) -> Float[Array, ""]:
-        """R_u in the rig's units."""
-        scaled = self.effort + self.caution * power / lesson.level
-        return scaled * lesson.gain**2 + _CAUTION_AT_LIMIT / self.full_effort * power
+    def step(
+        self, state: ScalingState, error: Float[Array, " outputs"], lesson: Lesson
+    ) -> ScalingState:
+        """Take in z_k."""
+        power = state.power + ((error**2).sum() - state.power) / _RECENT_SAMPLES
+        return ScalingState(power, self.feedback / lesson.gain)
 
-    def cost_scale(self, lesson: Lesson) -> Float[Array, ""]:
-        """The factor on every term of the cost."""
-        return 1 / lesson.level
-
-    def error_scale(self, lesson: Lesson) -> Float[Array, ""]:
-        """The factor on z in the regressor, which brings it to the unit of u."""
-        return self.feedback / lesson.gain
+    def control_weight(self, state: ScalingState, lesson: Lesson) -> Float[Array, ""]:
+        """R_u in the rig's units. The whole cost is then to be divided by the lesson's level."""
+        scaled = self.effort + self.caution * state.power / lesson.level
+        return scaled * lesson.gain**2 + _CAUTION_AT_LIMIT / self.full_effort * state.power
 
     def declare(self, c: Listing) -> None:
         at_limit = _CAUTION_AT_LIMIT / self.full_effort

@@ -86,7 +86,9 @@ class Fit(Part):
         regressor = jnp.concatenate([applied, state.regressor[self.inputs :]])
 
         def observe(theta: Array, factors: Factors) -> tuple[Array, Factors]:
-            factors, ((gain, variance),) = sweep(factors, [Term(regressor, jnp.ones_like(error[0]))])
+            factors, ((gain, variance),) = sweep(
+                factors, [Term(regressor, jnp.ones_like(error[0]))]
+            )
             move = (error - theta @ regressor) / variance
             return theta + move[:, None] * gain, factors
 

@@ -5,6 +5,7 @@ tap a sample. The law does not adapt meanwhile, so all this takes the place of t
 """
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jbeam.blocks.history import taper
+from jbeam.blocks.history import kept, taper
 from jbeam.blocks.learning import listener
 from jbeam.blocks.learning.fit import Fit, FitState
 from jbeam.blocks.learning.listener import Listener, ListenerState
@@ -30,8 +31,9 @@ from jbeam.blocks.stages.base import (
 from jbeam.blocks.stages.limit import Limit
 from jbeam.blocks.stages.listing import Listing, in_unit
 
-# Unless the user bounds it, a probe may take this share of each actuator's range.
-_PROBE_SHARE = 0.5
+PROBE_SHARE = 0.5
+"""Unless the user bounds it, a probe may take this share of each actuator's limit."""
+
 # Two hearings in a row agree if their powers are within this factor.
 _STEADY = 1.5
 # Actuators that can cancel less than this share of the power stay off. They are often that weak
@@ -132,7 +134,7 @@ class Learner(AbstractStage[LearnerState]):
         if setup.bounds is not None:
             limit = Limit(*setup.bounds)
             full_effort = limit.full_effort(setup.inputs)
-            bound = _PROBE_SHARE * limit.half_range if bound is None else bound
+            bound = PROBE_SHARE * limit.half_range if bound is None else bound
         assert bound is not None
         if self.starts_with_model:
             # An input cannot move the sample that it is computed from, so h_0 is zero.
@@ -169,22 +171,23 @@ class Learner(AbstractStage[LearnerState]):
         unlearnt = state.progress.begin(Phase.LISTENING.value)._replace(has_model=~is_blamed)
         state = state._replace(progress=chosen(is_blamed, unlearnt, state.progress))
 
-        phase = state.progress.phase
+        # The law goes by the sample before, so reverse mode need not store the fit for it.
+        phase, known = state.progress.phase, state.known
         plain, seen = lax.stop_gradient((self, signals))
         steps = {
-            Phase.WATCHING: lambda state, seen: (state, jnp.zeros_like(seen.applied)),
+            Phase.WATCHING: lambda state, signals: (state, jnp.zeros_like(signals.applied)),
             Phase.LISTENING: plain._listen,
             Phase.PROBING: plain._play,
             Phase.DESIGNING: plain._design,
         }
-        turn = first_that_holds({i: phase == each.value for i, each in enumerate(steps)}, 0)
-        state, command = lax.switch(turn, list(steps.values()), state, seen)
+        due = first_that_holds({i: phase == each.value for i, each in enumerate(steps)}, 0)
+        branches = [functools.partial(step, signals=seen) for step in steps.values()]
+        state, command = lax.switch(due, branches, state)
 
         is_under_way = phase != Phase.WATCHING.value
         has_the_say = is_under_way & (jnp.asarray(signals.phase) == Phase.WATCHING.value)
-        known = state.known
         return state, signals._replace(
-            command=command,
+            command=kept(command),
             lesson=Lesson(known.pulse, known.gain, known.level, is_under_way),
             adapting=signals.adapting & ~is_under_way,
             active=signals.active & (~is_under_way | (phase == Phase.PROBING.value)),
@@ -225,7 +228,9 @@ class Learner(AbstractStage[LearnerState]):
         held = chosen(signals.active, progress, listening), probe, self.fit.interrupted(fit)
 
         error = signals.error / jnp.sqrt(known.level)
-        fit = self.fit.step(fit, signals.applied / player.bound, error, self.samples - progress.count)
+        fit = self.fit.step(
+            fit, signals.applied / player.bound, error, self.samples - progress.count
+        )
         probe, command = player.step(probe, (error**2).sum())
         is_over = progress.count + 1 >= self.samples
         progress = chosen(is_over, progress.begin(Phase.DESIGNING.value), progress.advanced())
@@ -245,9 +250,8 @@ class Learner(AbstractStage[LearnerState]):
 
         progress = state.progress.advanced()._replace(has_model=count >= self.taps)
         if not self.starts_with_model:
-            progress, known = lax.cond(
-                count == self.taps, self._take_scales, lambda *same: same, progress, known
-            )
+            scaled = functools.partial(self._take_scales, progress, known)
+            progress, known = lax.cond(count == self.taps, scaled, lambda: (progress, known))
         is_over = count >= self.taps + self._filling
         progress = chosen(is_over, progress.begin(Phase.WATCHING.value), progress)
         fit = chosen(count < self.taps, fit, state.fit)

@@ -349,7 +349,9 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.state("reason", "the FAULT_ for which the controller is off", whole=True)
         c.state("failures", "alarms that the controller was blamed for", whole=True)
         c.state("wait", "spans until the next attempt", whole=True)
-        c.state("must_recover", "whether a loop that was let off has to get quiet again", whole=True)
+        c.state(
+            "must_recover", "whether a loop that was let off has to get quiet again", whole=True
+        )
         c.state("lingering", "samples that the command may still go on for", whole=True)
         c.bypass("The supervisor would listen for longer than the self-test lasts")
         c.cost(multiply_adds=20, divisions=2)

@@ -38,11 +38,38 @@ ClockOption = Annotated[
         "--clock", metavar="MHZ", help="Estimate the highest sample rate at this processor clock."
     ),
 ]
+ScenarioArgument = Annotated[
+    str | None, typer.Argument(metavar="SCENARIO", help=common.ABOUT_SCENARIO)
+]
+ModelFreeOption = Annotated[
+    bool,
+    typer.Option(
+        "--model-free", help="Export a controller that learns its own rig. It takes no scenario."
+    ),
+]
+SampleTimeOption = Annotated[
+    float | None,
+    typer.Option("--sample-time", metavar="SECONDS", help="Give that controller's sample time."),
+]
+LimitOption = Annotated[
+    float | None, typer.Option("--limit", metavar="U", help="Give its largest command.")
+]
+ActuatorsOption = Annotated[
+    int | None, typer.Option("--actuators", metavar="M", help="Count its actuators. By default 1.")
+]
+SensorsOption = Annotated[
+    int | None, typer.Option("--sensors", metavar="P", help="Count its sensors. By default 1.")
+]
 
 
 def export(
-    scenario: common.ScenarioArgument,
+    scenario: ScenarioArgument = None,
     settings: common.SetOption = None,
+    model_free: ModelFreeOption = False,
+    sample_time: SampleTimeOption = None,
+    limit: LimitOption = None,
+    actuators: ActuatorsOption = None,
+    sensors: SensorsOption = None,
     name: NameOption = "controller",
     precision: PrecisionOption = "float64",
     frozen: FrozenOption = False,
@@ -60,9 +87,17 @@ def export(
     \b
     Example:
       jbeam export displacement --precision float32 --out firmware
+      jbeam export --model-free --sample-time 0.001 --limit 5 --out learner
     """
     check_options(name, precision, clock, fmu)
-    loaded = common.load_scenario(scenario, settings)
+    from jbeam.scenario.model_free import Wiring, to_export
+
+    wiring = Wiring(sample_time, limit, actuators, sensors)
+    if scenario is None:
+        with common.values_of(settings) as values:
+            loaded = to_export(values if model_free else None, model_free, wiring)
+    else:
+        loaded = to_export(common.load_scenario(scenario, settings), model_free, wiring)
     output = common.Output(out, overwrite, as_json, default="export", always_saves=True)
     with common.progress_bar("Exporting"):
         from jbeam.studies import exporting
