@@ -1,4 +1,4 @@
-"""Marks the moments of a run on its time axes: the start, the events and the controller's phases."""
+"""Marks the moments of a run on its time axes: the start, the events and the phases."""
 
 import json
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jbeam.plots.style import BLACK, COLOURS, ORANGE, RED
 _MOST_NAMED = 12
 # These are the phases in which the law does not act, by their name and colour in a figure.
 _BARS = {
-    "Listening or waiting": (RED, [Phase.LISTENING, Phase.WAITING, Phase.OFF]),
+    "Held off": (RED, [Phase.LISTENING, Phase.WAITING, Phase.OFF]),
     "Probing": (COLOURS[2], [Phase.PROBING]),
     "Designing": (BLACK, [Phase.DESIGNING]),
 }

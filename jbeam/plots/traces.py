@@ -300,5 +300,8 @@ def _legend(axes: Axes) -> None:
         bbox_to_anchor=(1, 1),
         ncols=len(names),
         borderpad=0,
+        columnspacing=1.0,
+        handlelength=1.4,
+        handletextpad=0.5,
         borderaxespad=0.2,
     )

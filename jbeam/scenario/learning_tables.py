@@ -57,7 +57,7 @@ class LearningTable(Table):
     samples: Annotated[
         Annotated[Count, Field(le=limits.MAX_STEPS)] | None,
         About(
-            f"How long a probe lasts. By default {_USUAL_SAMPLES:,}, or more if the fit needs them.",
+            f"How long a probe lasts. By default {_USUAL_SAMPLES:,}, or what the fit needs.",
             "samples",
         ),
     ] = None

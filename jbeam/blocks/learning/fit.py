@@ -86,9 +86,8 @@ class Fit(Part):
         regressor = jnp.concatenate([applied, state.regressor[self.inputs :]])
 
         def observe(theta: Array, factors: Factors) -> tuple[Array, Factors]:
-            factors, ((gain, variance),) = sweep(
-                factors, [Term(regressor, jnp.ones_like(error[0]))]
-            )
+            term = Term(regressor, weight=jnp.ones((), error.dtype))
+            factors, ((gain, variance),) = sweep(factors, [term])
             move = (error - theta @ regressor) / variance
             return theta + move[:, None] * gain, factors
 

@@ -173,18 +173,17 @@ class Learner(AbstractStage[LearnerState]):
 
         # The law goes by the sample before, so reverse mode need not store the fit for it.
         phase, known = state.progress.phase, state.known
-        plain, seen = lax.stop_gradient((self, signals))
-        steps = {
-            Phase.WATCHING: lambda state, signals: (state, jnp.zeros_like(signals.applied)),
-            Phase.LISTENING: plain._listen,
-            Phase.PROBING: plain._play,
-            Phase.DESIGNING: plain._design,
-        }
-        due = first_that_holds({i: phase == each.value for i, each in enumerate(steps)}, 0)
-        branches = [functools.partial(step, signals=seen) for step in steps.values()]
-        state, command = lax.switch(due, branches, state)
-
         is_under_way = phase != Phase.WATCHING.value
+        plain, state, seen = lax.stop_gradient((self, state, signals))
+
+        def learn(carried: tuple[_Stepped, Array]) -> tuple[_Stepped, Array]:
+            (state, _), is_due = carried
+            return plain._learn(state, seen), ~is_due
+
+        # This loop has one turn or none. Around a branch, XLA would copy the fit at every sample.
+        idle = (state, jnp.zeros_like(seen.applied)), is_under_way
+        (state, command), _ = lax.while_loop(lambda carried: carried[1], learn, idle)
+
         has_the_say = is_under_way & (jnp.asarray(signals.phase) == Phase.WATCHING.value)
         return state, signals._replace(
             command=kept(command),
@@ -194,6 +193,17 @@ class Learner(AbstractStage[LearnerState]):
             phase=jnp.where(has_the_say, phase, signals.phase),
             faults=signals.faults | jnp.where(has_the_say, state.progress.reason, 0),
         )
+
+    def _learn(self, state: LearnerState, signals: Signals) -> _Stepped:
+        steps = {
+            Phase.LISTENING: self._listen,
+            Phase.PROBING: self._play,
+            Phase.DESIGNING: self._design,
+        }
+        phase = state.progress.phase
+        due = first_that_holds({i: phase == each.value for i, each in enumerate(steps)}, 0)
+        branches = [functools.partial(step, signals=signals) for step in steps.values()]
+        return lax.switch(due, branches, state)
 
     def _listen(self, state: LearnerState, signals: Signals) -> _Stepped:
         progress, ear = state.progress, Listener()
@@ -228,9 +238,8 @@ class Learner(AbstractStage[LearnerState]):
         held = chosen(signals.active, progress, listening), probe, self.fit.interrupted(fit)
 
         error = signals.error / jnp.sqrt(known.level)
-        fit = self.fit.step(
-            fit, signals.applied / player.bound, error, self.samples - progress.count
-        )
+        applied = signals.applied / player.bound
+        fit = self.fit.step(fit, applied, error, left=self.samples - progress.count)
         probe, command = player.step(probe, (error**2).sum())
         is_over = progress.count + 1 >= self.samples
         progress = chosen(is_over, progress.begin(Phase.DESIGNING.value), progress.advanced())

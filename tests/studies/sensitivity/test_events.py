@@ -74,7 +74,7 @@ def test_an_events_figures_are_those_of_its_own_simulation():
     assert command("simulate", "run.toml", "--json").json()["runs"][0]["alarms"] == 4
     top = result.figures()["response"].axes[0]
     assert "reversed" in [text.get_text() for text in top.texts]
-    assert "Listening or waiting" in top.get_legend_handles_labels()[1]
+    assert "Held off" in top.get_legend_handles_labels()[1]
 
 
 @pytest.mark.slow

@@ -1,0 +1,83 @@
+"""Tunes the learnt target's settings with optax, over the rigs of the design set."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+import jbeam
+from experiments.learning import rigs
+from jbeam.execution.devices import workers
+from jbeam.loop.loop import with_length_as_value
+from jbeam.loop.metrics import Baseline
+
+# The descent starts from round numbers. `target.caution` stays as it is, because it guards against
+# the bursts of a stop, which no gradient sees.
+FIRST = {"decay": 0.99, "gain": 2.0, "covariance": 0.3, "effort": 1e-4, "feedback": 2.0}
+_STEPS = 12
+# This is the first step in each setting's logarithm. It falls to zero.
+_RATE = 0.12
+# One run counts with a gradient of at most so many decibels, so that a chaotic one cannot lead.
+_STEEPEST = 5.0
+# Rigs with more channels take too long, and their settings are the same.
+_MOST_CHANNELS = 1
+# These count samples.
+_EVENT, _RUN, _JUDGED = 8_000, 18_000, 4_000
+
+Point = Float[Array, " settings"]
+
+
+def _settings(point: Point) -> dict[str, Array]:
+    """A point holds the logarithms of the settings, but for that of 1 − decay."""
+    values = dict(zip(FIRST, jnp.exp(point), strict=True))
+    return values | {"decay": 1 - values["decay"]}
+
+
+def _runs(rig: rigs.Rig) -> list[tuple[jbeam.Loop, Baseline]]:
+    """A steady run, and one in which the machine speeds up and gains a tone."""
+    scenario, begin = rig.scenario, _EVENT / rigs.RATE
+    tone, force = scenario["disturbance.frequency"][0], scenario["disturbance.amplitude"][0]
+    runs = []
+    for share in (0, 1):
+        values = {
+            "duration": _RUN / rigs.RATE,
+            "metrics.window": _JUDGED / rigs.RATE,
+            "events.speed": [[begin, 1], [begin + 2, 1 + 0.03 * share]],
+            "events.tones": [[begin, begin + 0.5, 1.6 * tone, 0.1 * force * share]],
+        }
+        loop = with_length_as_value(scenario.set(values).build())
+        runs.append((loop, jbeam.baseline(loop)))
+    return runs
+
+
+@jbeam.jit
+@jax.value_and_grad
+def _loss(point: Point, loop: jbeam.Loop, baseline: Baseline) -> Array:
+    values = {f"target.{name}": value for name, value in _settings(point).items()}
+    return -jbeam.evaluate(loop.set(values), baseline).rms_attenuation_db
+
+
+def descend(
+    numbers: range = rigs.DESIGN, steps: int = _STEPS
+) -> list[tuple[float, dict[str, float]]]:
+    """Give the mean attenuation in decibels, and the settings, before each step and after all."""
+    drawn = [rig for rig in map(rigs.draw, numbers) if rig.channels <= _MOST_CHANNELS]
+    runs = [run for rig in drawn for run in _runs(rig)]
+    point = jnp.log(jnp.array([*(FIRST | {"decay": 1 - FIRST["decay"]}).values()]))
+    optimiser = optax.adam(optax.linear_schedule(_RATE, 0, steps + 1))
+    state, history = optimiser.init(point), []
+    with ThreadPoolExecutor(workers()) as pool:
+        for _ in range(steps + 1):
+            found = list(pool.map(lambda run, point=point: _loss(point, *run), runs))  # type: ignore[misc]
+            losses, gradients = (np.nan_to_num(each) for each in zip(*found, strict=True))
+            settings = {name: float(value) for name, value in _settings(point).items()}
+            history.append((-float(losses.mean()), settings))
+            print(f"{history[-1][0]:.2f} dB", settings, flush=True)
+            sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
+            gradient = (gradients * _STEEPEST / np.maximum(sizes, _STEEPEST)).mean(axis=0)
+            change, state = optimiser.update(gradient, state)
+            point = point + change
+    return history
