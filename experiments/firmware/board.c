@@ -19,7 +19,7 @@
 #define SYS_EXIT 0x18
 #define APPLICATION_EXIT 0x20026
 
-static unsigned long most_ticks, most_stack;
+static unsigned long most_ticks, most_control_ticks, most_stack;
 
 static void semihost(uint32_t operation, const void *argument) {
     register uint32_t r0 __asm__("r0") = operation;
@@ -40,6 +40,8 @@ void __wrap_controller_step(controller_state *state, const controller_input *inp
     int words = PAINTED_WORDS;
     while (top[-words] == PAINT) words--;
     if (ticks > most_ticks) most_ticks = ticks;
+    if (state->phase == CONTROLLER_PHASE_WATCHING && ticks > most_control_ticks)
+        most_control_ticks = ticks;
     if (4ul * words > most_stack) most_stack = 4ul * words;
 }
 
@@ -50,8 +52,9 @@ static void reset(void) {
     SYSTICK_RELOAD = SYSTICK_MASK;
     SYSTICK_CONTROL = 5; /* runs from the processor's clock */
     const int wrong = controller_selftest();
-    snprintf(line, sizeof line, "%d %lu %lu %lu\n", wrong,
+    snprintf(line, sizeof line, "%d %lu %lu %lu %lu\n", wrong,
              most_ticks * NANOSECONDS_A_TICK / NANOSECONDS_AN_INSTRUCTION,
+             most_control_ticks * NANOSECONDS_A_TICK / NANOSECONDS_AN_INSTRUCTION,
              (unsigned long)sizeof(controller_state), most_stack);
     semihost(SYS_WRITE0, line);
     semihost(SYS_EXIT, (const void *)APPLICATION_EXIT);

@@ -17,6 +17,8 @@ class Measured(NamedTuple):
     """What the self-test returned."""
     instructions: int
     """Of its longest step."""
+    control_instructions: int
+    """Of the longest one in which the law is in charge, and not a learner."""
     state_bytes: int
     stack_bytes: int
     flash_bytes: int
@@ -48,5 +50,5 @@ def measure(folder: Path) -> Measured:
         "qemu-system-arm -machine mps2-an386 -display none -serial none -monitor none -nic none "
         "-semihosting -icount shift=6 -kernel board.elf"
     ).stderr
-    wrong, instructions, state, stack = map(int, printed.splitlines()[-1].split())
-    return Measured(wrong, instructions, state, stack, text + data)
+    wrong, longest, in_control, state, stack = map(int, printed.splitlines()[-1].split())
+    return Measured(wrong, longest, in_control, state, stack, text + data)

@@ -1,6 +1,8 @@
 """Tunes the learnt target's settings with optax, over the rigs of the design set."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,13 @@ from jaxtyping import Array, Float
 import jbeam
 from experiments.learning import rigs
 from jbeam.execution.devices import workers
-from jbeam.loop.loop import with_length_as_value
+from jbeam.loop.loop import unsupervised, with_length_as_value
 from jbeam.loop.metrics import Baseline
 
-# The descent starts from round numbers. `target.caution` stays as it is, because it guards against
+# The search starts from round numbers. `target.caution` stays as it is, because it guards against
 # the bursts of a stop, which no gradient sees.
 FIRST = {"decay": 0.99, "gain": 2.0, "covariance": 0.3, "effort": 1e-4, "feedback": 2.0}
-_STEPS = 12
+_STEPS = 10
 # This is the first step in each setting's logarithm. It falls to zero.
 _RATE = 0.12
 # One run counts with a gradient of at most so many decibels, so that a chaotic one cannot lead.
@@ -25,7 +27,7 @@ _STEEPEST = 5.0
 # Rigs with more channels take too long, and their settings are the same.
 _MOST_CHANNELS = 1
 # These count samples.
-_EVENT, _RUN, _JUDGED = 8_000, 18_000, 4_000
+_EVENT, _RUN, _JUDGED = 9_000, 18_000, 4_000
 
 Point = Float[Array, " settings"]
 
@@ -53,31 +55,43 @@ def _runs(rig: rigs.Rig) -> list[tuple[jbeam.Loop, Baseline]]:
     return runs
 
 
-@jbeam.jit
-@jax.value_and_grad
-def _loss(point: Point, loop: jbeam.Loop, baseline: Baseline) -> Array:
+def _decibels(point: Point, loop: jbeam.Loop, baseline: Baseline) -> Array:
+    """The end of the run counts as much as its second half, which holds the event's transient."""
     values = {f"target.{name}": value for name, value in _settings(point).items()}
-    return -jbeam.evaluate(loop.set(values), baseline).rms_attenuation_db
+    summary = jbeam.evaluate(loop.set(values), baseline)
+    return (summary.rms_attenuation_db + summary.second_half_db) / 2
 
 
-def descend(
-    numbers: range = rigs.DESIGN, steps: int = _STEPS
-) -> list[tuple[float, dict[str, float]]]:
-    """Give the mean attenuation in decibels, and the settings, before each step and after all."""
-    drawn = [rig for rig in map(rigs.draw, numbers) if rig.channels <= _MOST_CHANNELS]
+@jbeam.jit
+def _try(point: Point, loop: jbeam.Loop, baseline: Baseline) -> tuple[Array, Point]:
+    """A supervisor's switching has no gradient, so it only takes part in the figure."""
+    gradient = jax.grad(_decibels)(point, unsupervised(loop), baseline)
+    return _decibels(point, loop, baseline), gradient
+
+
+class Step(NamedTuple):
+    """Some settings, and their mean figure over all runs."""
+
+    decibels: float
+    settings: dict[str, float]
+
+
+def ascend() -> list[Step]:
+    """Climb the mean attenuation with Adam. The first of the steps is the start."""
+    drawn = [rig for rig in map(rigs.draw, rigs.DESIGN) if rig.channels <= _MOST_CHANNELS]
     runs = [run for rig in drawn for run in _runs(rig)]
     point = jnp.log(jnp.array([*(FIRST | {"decay": 1 - FIRST["decay"]}).values()]))
-    optimiser = optax.adam(optax.linear_schedule(_RATE, 0, steps + 1))
-    state, history = optimiser.init(point), []
+    optimiser = optax.adam(optax.linear_schedule(_RATE, 0, _STEPS))
+    state, steps = optimiser.init(point), []
     with ThreadPoolExecutor(workers()) as pool:
-        for _ in range(steps + 1):
-            found = list(pool.map(lambda run, point=point: _loss(point, *run), runs))  # type: ignore[misc]
-            losses, gradients = (np.nan_to_num(each) for each in zip(*found, strict=True))
+        for _ in range(_STEPS):
+            found = pool.map(functools.partial(_try, point), *zip(*runs, strict=True))
+            figures, gradients = map(np.nan_to_num, zip(*found, strict=True))
             settings = {name: float(value) for name, value in _settings(point).items()}
-            history.append((-float(losses.mean()), settings))
-            print(f"{history[-1][0]:.2f} dB", settings, flush=True)
+            steps.append(Step(float(figures.mean()), settings))
+            print(steps[-1], flush=True)
             sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
             gradient = (gradients * _STEEPEST / np.maximum(sizes, _STEEPEST)).mean(axis=0)
-            change, state = optimiser.update(gradient, state)
+            change, state = optimiser.update(-gradient, state)
             point = point + change
-    return history
+    return steps

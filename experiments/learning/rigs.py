@@ -36,7 +36,10 @@ class Rig(NamedTuple):
 
 
 def draw(number: int) -> Rig:
-    """Draw a few modes around one to three tones, in any units. A number always gives the same."""
+    """Draw a few modes around one to three tones, in any units. A number always gives the same.
+
+    It is judged at the samples, because a held command shows in an acceleration between them.
+    """
     random = np.random.default_rng(number)
     channels = _CHANNELS[number % len(_CHANNELS)]
     tone = RATE * _between(random, 0.035, 0.13)
@@ -69,6 +72,7 @@ def draw(number: int) -> Rig:
         "sensor.noise": _NOISE * unit,
         "actuator.delay": int(random.integers(0, 3)),
         "controller.start": START / RATE,
+        "metrics.signal": "measurement",
         "seed": number,
     }
     return Rig(jbeam.load(tables, values), channels, tones, damping)

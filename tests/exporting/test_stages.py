@@ -66,8 +66,8 @@ def inputs_of_the_c(case, script, commands):
     )
 
 
-def chain_of(case, precision):
-    loop = SCENARIOS[case].build()
+def chain_of(scenario, precision):
+    loop = scenario.build()
     return shipped_chain(loop, sampled_plant(loop), coarse_rounding=precision == "float32")
 
 
@@ -96,7 +96,7 @@ def test_jax_and_c_give_the_same_commands_and_faults(case, precision, share):
     script = seeded_script(case, precision)
     in_c = run(case, precision, SAMPLES * DT, **script)
     given = inputs_of_the_c(case, script, in_c.commands)
-    output = in_jax(chain_of(case, precision), given, in_c.commands, precision)
+    output = in_jax(chain_of(SCENARIOS[case], precision), given, in_c.commands, precision)
 
     assert output.command.dtype == precision
     np.testing.assert_array_equal(output.faults, in_c.faults)
@@ -115,12 +115,14 @@ def test_those_cases_hold_every_block_that_has_a_template():
         own = {base} if vars(base).get("c_template") and base.__module__[:6] == "jbeam." else set()
         return own.union(*map(with_templates, base.__subclasses__()))
 
+    # A learner needs more samples than these runs have, so test_learner.py drives it.
+    learning = SCENARIOS["supervised"].set({"target.kind": "learned"})
     driven = set()
-    for case, scenario in SCENARIOS.items():
+    for scenario in [*SCENARIOS.values(), learning]:
         channels = [np.size(scenario[f"plant.{role}_node"]) for role in ("sensor", "actuator")]
         for precision in GLITCH:
             destination = Destination(precision, *channels, "1", "1", "1")
-            stages = list_stages(chain_of(case, precision), destination)
+            stages = list_stages(chain_of(scenario, precision), destination)
             driven |= {type(listing.block) for listing in all_parts(stages)}
     assert driven == with_templates(Part)
 
