@@ -8,6 +8,8 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.controllers.rcac import RCAC
+from jbeam.blocks.learning.learner import PROBE_SHARE
+from jbeam.blocks.stages.limit import Limit
 from jbeam.linear.dynamics import linear_plant, modes
 from jbeam.loop.loop import Loop
 from jbeam.scenario.safeguards import longest_period
@@ -34,7 +36,6 @@ _MEMORY_SAMPLES = 1000
 # A memory of fewer periods of the lowest tone would make θ ripple with it.
 _MEMORY_PERIODS = 16
 # These are the values that the search starts from.
-_LEAKAGE = 0.005
 _VARIABLE_FORGETTING = 0.01
 _ANTI_WINDUP = 1.0
 # One sensor needs about this many lags for each mode and each tone.
@@ -50,7 +51,7 @@ _AFFORDABLE = 320
 def changes(
     tables: Any, loop: Loop, fixed: Collection[str], fade_within: float | None
 ) -> dict[str, object]:
-    """Give RCAC a matched target, a virtual sensor, a ramp, and the means to recover from upsets.
+    """Give RCAC a matched target, a virtual sensor, a ramp, and the means to recover and relearn.
 
     Args:
         tables: Of the scenario.
@@ -62,6 +63,9 @@ def changes(
         Values by dotted key. The model and the virtual sensor are left for the plant to give.
     """
     values: dict[str, object] = {}
+    # A learnt target brings all that it needs, and is to take nothing from the model.
+    if tables.target is not None and tables.target.kind == "learned":
+        return values
     if "target.kind" not in fixed:
         taps = tables.controller.model_taps or _model_taps(loop)
         values = {"target.kind": "matched", "controller.model": None, "controller.model_taps": taps}
@@ -71,6 +75,10 @@ def changes(
     for name, value in _recovery(loop, fixed).items():
         if getattr(tables.controller, name) is None:
             values[f"controller.{name}"] = value
+
+    kind = values.get("target.kind", tables.target and tables.target.kind)
+    if kind == "matched" and (probe := _probe(loop, fixed)):
+        values["learning.probe"] = probe
 
     may_fade = loop.disturbance.character != "hit" and tables.actuator.ramp is None
     if fade_within is not None and may_fade:
@@ -110,12 +118,25 @@ def _recovery(loop: Loop, fixed: Collection[str]) -> dict[str, float]:
     values = {}
     if "controller.forgetting" not in fixed or cast(RCAC, loop.controller).forgets:
         memory = max(_MEMORY_SAMPLES, _MEMORY_PERIODS * longest_period(loop))
-        values = {"forgetting": 1 - float(f"{1 / memory:.2g}"), "leakage": _LEAKAGE}
+        # Any leakage would slowly take away the feedback that θ learnt at its start.
+        values = {"forgetting": 1 - float(f"{1 / memory:.2g}"), "leakage": 0.0}
     if loop.disturbance.character == "tonal" and not _has_steady_tones(loop):
         values["variable_forgetting"] = _VARIABLE_FORGETTING
     if loop.actuator.limit is not None:
         values["anti_windup"] = _ANTI_WINDUP
     return values
+
+
+def _probe(loop: Loop, fixed: Collection[str]) -> float | None:
+    """The bound of a probe with which RCAC is to learn again, if a supervisor can call for that."""
+    is_supervised = loop.supervisor is not None or "supervisor" not in fixed
+    is_wanted = loop.learning is None and "learning" not in fixed
+    if loop.disturbance.character == "hit" or not (is_supervised and is_wanted):
+        return None
+    bounds = loop.actuator.command_bounds()
+    if bounds is None:
+        return None
+    return float(f"{PROBE_SHARE * np.min(Limit(*bounds).half_range):.3g}")
 
 
 def _orders(loop: Loop, enough: int) -> list[int]:
