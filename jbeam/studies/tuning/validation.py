@@ -209,7 +209,7 @@ def _safe_start(problem: Problem, bar: float) -> Winner:
     protocol = problem.protocol
     leaders = problem.tried(protocol.screen).leaders(constants.STARTS, constants.NICHE).candidates
     starts = problem.attempt(leaders, protocol.searched, "promote").best(leaders.size)
-    for row in np.flatnonzero(starts.loss < bar):
+    for row in np.flatnonzero(starts.loss < bar).tolist():
         start = starts.candidates.take([row])
         own = merit(problem, problem.space.settings(start), starts.loss[row], np.inf)
         if own.loss < bar:

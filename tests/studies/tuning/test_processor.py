@@ -66,7 +66,8 @@ def test_only_orders_that_fit_are_searched(searched, fitting, orders):
 def test_a_long_model_is_shortened_for_the_slowest_decay_that_may_be_found(searched):
     # A mode that rings for long keeps every tap of the model significant.
     ringing = {"plant.denominator": [1.0, -1.2, 0.9999], TAPS: 270, ORDER: 4, "target.decay": 0.8}
-    scenario = BARE.set(ringing)
+    # Without a limit there is no learner, whose model would keep its length at any decay.
+    scenario = BARE.set(ringing | {"actuator.limit": None})
     clock = clock_for({TAPS: 265}, scenario)
     assert clock_for({"target.decay": 0.8}, scenario) < clock
     jbeam.tune(scenario, robust=True, fixed=ORDER, clock=clock)
