@@ -28,6 +28,7 @@ nav:
       - Identify: identify.md
       - Tuning: tuning.md
       - A working day: field.md
+      - No model needed: learning.md
       - Export: export.md
       - Simulink and real-time targets: fmu.md
       - Sharp edges: sharp-edges.md

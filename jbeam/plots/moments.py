@@ -53,10 +53,11 @@ class Moments(NamedTuple):
                 axes.axvline(begin, color=ORANGE, linewidth=0.8)
                 axes.axvspan(begin, end, color=ORANGE, alpha=0.15, linewidth=0)
             for name, spans in self.phases.items():
-                # A bar along the foot leaves the events' shades clear.
-                look = {"ymax": 0.05, "color": _BARS[name][0], "linewidth": 0, "zorder": 3}
+                colour, _ = _BARS[name]
                 for number, (begin, end) in enumerate(spans):
-                    axes.axvspan(begin, end, label="" if number else name, **look)
+                    # A bar along the foot leaves the events' shades clear.
+                    label = "" if number else name
+                    axes.axvspan(begin, end, ymax=0.05, color=colour, lw=0, label=label, zorder=3)
             axes.set_xlim(0, end_of_run)
         for name, begin, _ in events[:_MOST_NAMED]:
             panels[0].annotate(

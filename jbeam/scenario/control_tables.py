@@ -380,10 +380,11 @@ class RCACTable(ControllerTable):
 
         values = robust_rcac.changes(scenario, loop, fixed, fade_within)
         sizes = robust_rcac.sizes(scenario, loop, values, fixed)
-        # On a rig that never changes, forgetting only costs attenuation.
-        kept = ("controller.forgetting",) if loop.stationary else ()
         # What leakage costs shows only after millions of samples.
-        kept += ("controller.leakage",)
+        kept: tuple[str, ...] = ("controller.leakage",)
+        if loop.stationary:
+            # On a rig that never changes, forgetting only costs attenuation.
+            kept += ("controller.forgetting",)
         return Redesign(values, sizes, kept, is_due="controller.forgetting" in values)
 
     def doubts_on_a_rig(self) -> Iterator[str]:

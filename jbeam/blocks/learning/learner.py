@@ -46,20 +46,20 @@ class Progress(NamedTuple):
 
     phase: Int[Array, ""]
     """A `Phase`. It is `WATCHING` once the law may act."""
-    count: Int[Array, ""]
+    elapsed: Int[Array, ""]
     """The samples of that phase so far."""
     has_model: Bool[Array, ""]
     reason: Int[Array, ""]
     """The `Fault` for which it goes no further, or zero."""
 
-    def begin(self, phase: Int[Array, ""] | int, count: Int[Array, ""] | int = 0) -> "Progress":
+    def begin(self, phase: Int[Array, ""] | int, elapsed: Int[Array, ""] | int = 0) -> "Progress":
         """The same, at the start of a phase."""
-        zero = jnp.zeros_like(self.count)
-        return self._replace(phase=zero + phase, count=zero + count)
+        zero = jnp.zeros_like(self.elapsed)
+        return self._replace(phase=zero + phase, elapsed=zero + elapsed)
 
     def advanced(self) -> "Progress":
         """The same, one sample on."""
-        return self._replace(count=self.count + 1)
+        return self._replace(elapsed=self.elapsed + 1)
 
 
 class Knowledge(NamedTuple):
@@ -207,7 +207,7 @@ class Learner(AbstractStage[LearnerState]):
 
     def _listen(self, state: LearnerState, signals: Signals) -> _Stepped:
         progress, ear = state.progress, Listener()
-        hearing = chosen(progress.count == 0, ear.init(signals.error), state.listener)
+        hearing = chosen(progress.elapsed == 0, ear.init(signals.error), state.listener)
         hearing = ear.step(hearing, signals.error)
         heard = ear.heard(hearing)
 
@@ -221,7 +221,7 @@ class Learner(AbstractStage[LearnerState]):
         other_reason = jnp.where(progress.reason == Fault.QUIET.value, 0, progress.reason)
         reason = jnp.where(heard.stands_out, other_reason, Fault.QUIET.value)
 
-        is_over = progress.count + 1 >= listener.SAMPLES
+        is_over = progress.elapsed + 1 >= listener.SAMPLES
         known = state.known._replace(level=heard.level, turn=heard.turn)
         return state._replace(
             progress=chosen(is_over, decided._replace(reason=reason), progress.advanced()),
@@ -233,15 +233,15 @@ class Learner(AbstractStage[LearnerState]):
     def _play(self, state: LearnerState, signals: Signals) -> _Stepped:
         progress, known, player = state.progress, state.known, self._probe
         fresh = player.init(), self.fit.init(signals.error.dtype)
-        probe, fit = chosen(progress.count == 0, fresh, (state.probe, state.fit))
+        probe, fit = chosen(progress.elapsed == 0, fresh, (state.probe, state.fit))
         listening = progress.begin(Phase.LISTENING.value)
         held = chosen(signals.active, progress, listening), probe, self.fit.interrupted(fit)
 
         error = signals.error / jnp.sqrt(known.level)
         applied = signals.applied / player.bound
-        fit = self.fit.step(fit, applied, error, left=self.samples - progress.count)
+        fit = self.fit.step(fit, applied, error, left=self.samples - progress.elapsed)
         probe, command = player.step(probe, (error**2).sum())
-        is_over = progress.count + 1 >= self.samples
+        is_over = progress.elapsed + 1 >= self.samples
         progress = chosen(is_over, progress.begin(Phase.DESIGNING.value), progress.advanced())
         progress = chosen(player.has_lost_the_signal(probe), listening, progress)
 
@@ -251,23 +251,24 @@ class Learner(AbstractStage[LearnerState]):
 
     def _design(self, state: LearnerState, signals: Signals) -> _Stepped:
         """One tap a sample, then the scales, then a wait in which the law's histories fill."""
-        count, known = state.progress.count, state.known
-        fit, response = self.fit.respond(state.fit, count == 0)
+        elapsed, known = state.progress.elapsed, state.known
+        fit, response = self.fit.respond(state.fit, elapsed == 0)
         tap = response * (jnp.sqrt(known.level) / self._probe.bound)
-        is_due = jnp.arange(self.taps) == count
+        is_due = jnp.arange(self.taps) == elapsed
         known = known._replace(pulse=jnp.where(is_due, tap[..., None], known.pulse))
 
-        progress = state.progress.advanced()._replace(has_model=count >= self.taps)
+        progress = state.progress.advanced()._replace(has_model=elapsed >= self.taps)
         if not self.starts_with_model:
             scaled = functools.partial(self._take_scales, progress, known)
-            progress, known = lax.cond(count == self.taps, scaled, lambda: (progress, known))
-        is_over = count >= self.taps + self._filling
+            progress, known = lax.cond(elapsed == self.taps, scaled, lambda: (progress, known))
+        is_over = elapsed >= self.taps + self._filling
         progress = chosen(is_over, progress.begin(Phase.WATCHING.value), progress)
-        fit = chosen(count < self.taps, fit, state.fit)
+        fit = chosen(elapsed < self.taps, fit, state.fit)
         state = state._replace(progress=progress, known=known, fit=fit)
         return state, jnp.zeros_like(signals.applied)
 
     def _take_scales(self, progress: Progress, known: Knowledge) -> tuple[Progress, Knowledge]:
+        assert self.full_effort is not None
         angles = jnp.arccos(known.turn / 2) * jnp.arange(self.taps, dtype=known.turn.dtype)
         tapered = known.pulse * taper(self.taps).astype(angles.dtype)
         parts = [(tapered * wave(angles)).sum(axis=-1) for wave in (jnp.cos, jnp.sin)]
@@ -302,7 +303,7 @@ class Learner(AbstractStage[LearnerState]):
         c.state("last_heard", "the power of the hearing before")
         c.state("turn", "2 cos(omega) of the loudest tone")
         c.state("phase", "a PHASE_, which is WATCHING once the law may act", whole=True)
-        c.state("count", "samples of that phase so far", whole=True)
+        c.state("elapsed", "samples of that phase so far", whole=True)
         c.state("has_model", "whether `pulse` is thought to fit", whole=True)
         c.state("reason", "the FAULT_ for which it goes no further", whole=True)
         c.model(*model, about=f"the error after a unit pulse{in_unit(units.command_unit)}")
