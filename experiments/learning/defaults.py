@@ -16,12 +16,13 @@ from jbeam.execution.devices import workers
 from jbeam.loop.loop import unsupervised, with_length_as_value
 from jbeam.loop.metrics import Baseline
 
-# The search starts from round numbers. `target.caution` stays as it is, because it guards against
+# The search starts from gentle settings. `target.caution` stays as it is, because it guards against
 # the bursts of a stop, which no gradient sees.
-FIRST = {"decay": 0.99, "gain": 2.0, "covariance": 0.3, "effort": 1e-4, "feedback": 2.0}
+FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-3, "feedback": 1.0}
+# Runs that fail have no gradient, so the last steps are too bold, and the best one is taken.
 _STEPS = 10
 # This is the first step in each setting's logarithm. It falls to zero.
-_RATE = 0.12
+_RATE = 0.2
 # One run counts with a gradient of at most so many decibels, so that a chaotic one cannot lead.
 _STEEPEST = 5.0
 # Rigs with more channels take too long, and their settings are the same.

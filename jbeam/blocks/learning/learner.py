@@ -184,13 +184,15 @@ class Learner(AbstractStage[LearnerState]):
         idle = (state, jnp.zeros_like(seen.applied)), is_under_way
         (state, command), _ = lax.while_loop(lambda carried: carried[1], learn, idle)
 
+        # While something holds it back, a look at the scales counts as listening.
+        shown = jnp.where(state.progress.reason != 0, Phase.LISTENING.value, phase)
         has_the_say = is_under_way & (jnp.asarray(signals.phase) == Phase.WATCHING.value)
         return state, signals._replace(
             command=kept(command),
             lesson=Lesson(known.pulse, known.gain, known.level, is_under_way),
             adapting=signals.adapting & ~is_under_way,
             active=signals.active & (~is_under_way | (phase == Phase.PROBING.value)),
-            phase=jnp.where(has_the_say, phase, signals.phase),
+            phase=jnp.where(has_the_say, shown, signals.phase),
             faults=signals.faults | jnp.where(has_the_say, state.progress.reason, 0),
         )
 
@@ -218,8 +220,8 @@ class Learner(AbstractStage[LearnerState]):
         with_model = progress.begin(Phase.DESIGNING.value, self.taps)
         ahead = chosen(progress.has_model, with_model, progress.begin(Phase.PROBING.value))
         decided = chosen(may_go_on, ahead, progress.begin(Phase.LISTENING.value))
-        other_reason = jnp.where(progress.reason == Fault.QUIET.value, 0, progress.reason)
-        reason = jnp.where(heard.stands_out, other_reason, Fault.QUIET.value)
+        is_weak = progress.has_model & (progress.reason == Fault.WEAK.value)
+        reason = first_that_holds({Fault.QUIET: ~heard.stands_out, Fault.WEAK: is_weak}, 0)
 
         is_over = progress.elapsed + 1 >= listener.SAMPLES
         known = state.known._replace(level=heard.level, turn=heard.turn)
