@@ -19,10 +19,11 @@ from jbeam.loop.metrics import Baseline
 # The search starts from gentle settings. `target.caution` stays as it is, because it guards against
 # the bursts of a stop, which no gradient sees.
 FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-3, "feedback": 1.0}
-# Runs that fail have no gradient, so the last steps are too bold, and the best one is taken.
-_STEPS = 10
+# A higher gain makes runs fail, most of all with a weak actuator. Those have no gradient to say so.
+_HIGHEST_GAIN = 1.9
+_STEPS = 12
 # This is the first step in each setting's logarithm. It falls to zero.
-_RATE = 0.2
+_RATE = 0.3
 # One run counts with a gradient of at most so many decibels, so that a chaotic one cannot lead.
 _STEEPEST = 5.0
 # Rigs with more channels take too long, and their settings are the same.
@@ -82,6 +83,7 @@ def ascend() -> list[Step]:
     drawn = [rig for rig in map(rigs.draw, rigs.DESIGN) if rig.channels <= _MOST_CHANNELS]
     runs = [run for rig in drawn for run in _runs(rig)]
     point = jnp.log(jnp.array([*(FIRST | {"decay": 1 - FIRST["decay"]}).values()]))
+    highest = jnp.log(jnp.array([_HIGHEST_GAIN if name == "gain" else np.inf for name in FIRST]))
     optimiser = optax.adam(optax.linear_schedule(_RATE, 0, _STEPS))
     state, steps = optimiser.init(point), []
     with ThreadPoolExecutor(workers()) as pool:
@@ -94,5 +96,5 @@ def ascend() -> list[Step]:
             sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
             gradient = (gradients * _STEEPEST / np.maximum(sizes, _STEEPEST)).mean(axis=0)
             change, state = optimiser.update(-gradient, state)
-            point = point + change
+            point = jnp.minimum(point + change, highest)
     return steps
