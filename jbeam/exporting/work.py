@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jbeam.blocks.stages.listing import Listing
 from jbeam.exporting import listings
 from jbeam.exporting.shipped import destination_of, shipped_chain
 from jbeam.loop.loop import Loop, sampled_plant
@@ -17,7 +18,7 @@ class StepWork(NamedTuple):
         clock: The least at which the step ends within the sample time, in MHz.
         multiply_adds: Of all the stages.
         divisions: Of all the stages, with their square roots.
-        busiest: The name of the stage or part that has the most multiply-adds.
+        busiest: The name of the stage that has the most multiply-adds, with those of its parts.
     """
 
     clock: float
@@ -42,10 +43,14 @@ def step_work(loop: Loop) -> StepWork:
     destination = destination_of(loop, plant, PRECISION)
     stages = listings.list_stages(shipped_chain(loop, plant, coarse_rounding=True), destination)
     at_one_megahertz = listings.costs(stages, destination, clock=1.0)
-    busiest = max(listings.all_parts(stages), key=lambda part: part.work.multiply_adds)
+    busiest = max(stages, key=_multiply_adds)
     return StepWork(
         clock=1 / (loop.sample_time * at_one_megahertz["highest_rate"]),
         multiply_adds=int(at_one_megahertz["multiply_adds"]),
         divisions=int(at_one_megahertz["divisions"]),
         busiest=busiest.name,
     )
+
+
+def _multiply_adds(stage: Listing) -> int:
+    return sum(part.work.multiply_adds for part in stage.with_parts())

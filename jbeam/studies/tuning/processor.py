@@ -145,7 +145,7 @@ def _refusal(task: Task, clock: float, work_of: WorkOf, smallest: Sizes, resized
         f"{scenario.source}: no design of {scenario[laws.KIND]} fits {clock:g} MHz at "
         f"{rate:,.6g} Hz. "
         f"The smallest that it may have{with_sizes} takes up to {work.multiply_adds:,} "
-        f"multiply-adds a step, and its {work.busiest.replace('_', ' ')} takes the most. "
+        f'multiply-adds a step, and the stage "{work.busiest}" takes the most. '
         f"What would fit: {'; '.join(remedies)}."
     )
 
