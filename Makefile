@@ -6,7 +6,7 @@ PIP_ARGS ?=
 # A file's tests share compiled programs, so each file stays on one worker.
 PYTEST = .venv-dev/bin/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint docs experiments
+.PHONY: demo test test-slow lint docs experiments
 
 demo: .venv/installed
 	.venv/bin/jbeam tune piezo-beam --robust
@@ -16,10 +16,6 @@ test: .venv-dev/installed
 
 test-slow: .venv-dev/installed
 	$(PYTEST) -m slow $(PYTEST_ARGS)
-
-# In one session, the quick and the slow tests compile their common programs only once.
-test-all: .venv-dev/installed
-	$(PYTEST) $(PYTEST_ARGS)
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -18,7 +18,7 @@ from jbeam.loop.metrics import Baseline
 
 # The search starts from gentle settings. `target.caution` stays as it is, because it guards against
 # the bursts of a stop, which no gradient sees.
-FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-3, "feedback": 1.0}
+FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-4, "feedback": 1.0}
 # A higher gain makes runs fail, most of all with a weak actuator. Those have no gradient to say so.
 _HIGHEST_GAIN = 1.9
 _STEPS = 12
