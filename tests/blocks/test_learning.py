@@ -61,7 +61,7 @@ def test_the_listener_finds_the_loudest_tone_and_none_in_noise(size, stands_out)
     assert heard.level == pytest.approx((errors**2).sum(axis=1).mean())
     assert heard.stands_out == stands_out
     if stands_out:
-        assert np.arccos(heard.turn / 2) == pytest.approx(0.9, abs=np.pi / listener.SAMPLES)
+        assert np.arccos(heard.turn / 2) == pytest.approx(0.9, abs=1 / listener.SAMPLES)
 
 
 @pytest.mark.slow

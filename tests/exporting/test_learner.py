@@ -100,6 +100,13 @@ def test_a_knock_makes_it_listen_but_not_probe():
     assert found.final_db > 50
 
 
+def test_a_loop_that_stays_loud_after_a_knock_learns_again_but_only_once():
+    ringing = 8 * np.sin(0.8 * K) * np.exp(-np.abs(K - EVENT) / 50) * (K >= EVENT)
+    hiss = 0.35 * np.random.default_rng(1).standard_normal(len(K))
+    found = day("learned", shaking=np.where(K < EVENT, TONE, 0.7 * TONE + hiss) + ringing)
+    assert probes(found) == 2 and found.phases[-1] == Phase.WATCHING
+
+
 def test_a_probe_outlasts_bad_readings_and_ends_when_the_sensor_is_unplugged():
     gaps = np.where((K < EVENT) & (K % 300 == 299), np.nan, 1.0)
     found = day("learned", gain=gaps)

@@ -38,7 +38,7 @@ PROBE_SHARE = 0.5
 _STEADY = 1.5
 # Actuators that can cancel less than this share of the power stay off. They are often that weak
 # because the tone lies in an antiresonance, where a full command rings every mode around it.
-_LEAST_REACH = 0.45
+_LEAST_REACH = 0.7
 
 
 class Progress(NamedTuple):

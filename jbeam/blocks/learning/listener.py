@@ -35,9 +35,9 @@ class Heard(NamedTuple):
     level: Float[Array, ""]
     """The mean of z²."""
     turn: Float[Array, ""]
-    """2 cos ω of the loudest line, with ω in radians a sample."""
+    """2 cos ω of the loudest tone, with ω in radians a sample."""
     stands_out: Bool[Array, ""]
-    """Whether that line is more than noise would make it."""
+    """Whether that tone is more than noise would make it."""
 
 
 class Listener(Part):
@@ -63,7 +63,13 @@ class Listener(Part):
         lines = (latest**2 + previous**2 - turns * latest * previous).sum(axis=0)
         # By Parseval's theorem, the mean line is the power times the number of samples.
         stands_out = lines.max() > _STANDS_OUT * SAMPLES * state.power
-        return Heard(state.power, turns[lines.argmax()], stands_out)
+        # A tone lies between two lines, whose sizes are in the ratio of its nearness to each.
+        sizes, turns = jnp.pad(jnp.sqrt(jnp.maximum(lines, 0)), 1), jnp.pad(turns, 1)
+        place = lines.argmax() + 1
+        beside = jnp.where(sizes[place + 1] > sizes[place - 1], place + 1, place - 1)
+        near, far = jnp.where(stands_out, sizes[place], 1), sizes[beside]
+        turn = (near * turns[place] + far * turns[beside]) / (near + far)
+        return Heard(state.power, turn, stands_out)
 
     def declare(self, c: Listing) -> None:
         c.size("LINES", _LINES, "frequencies in the spectrum")
@@ -73,4 +79,4 @@ class Listener(Part):
         c.state("latest", "a resonator for each line", "SENSORS", "LINES")
         c.state("previous", "the same, a sample earlier", "SENSORS", "LINES")
         c.state("power", "the mean of z squared")
-        c.cost(multiply_adds=5 * _LINES * c.length("SENSORS"))
+        c.cost(multiply_adds=5 * _LINES * c.length("SENSORS"), divisions=3)

@@ -302,8 +302,8 @@ class Supervisor(AbstractStage[SupervisorState]):
         none = jnp.zeros_like(case.failures)
         case = chosen(is_new, case._replace(failures=none, wait=none), case)
         case = chosen(is_blamed, blamed, case)
-        is_let_off = is_blamed & is_in_doubt
-        case = case._replace(must_recover=self.has_learner & is_let_off & _has_worked(state))
+        is_let_off = self.has_learner & is_blamed & is_in_doubt & _has_worked(state)
+        must_recover = jnp.where(case.suspicion != 0, is_let_off, case.must_recover)
 
         phase = first_that_holds(
             {Phase.OFF: case.failures > self.retries, Phase.WAITING: case.wait > 0},
@@ -316,7 +316,7 @@ class Supervisor(AbstractStage[SupervisorState]):
             phase=phase,
             hearing=state.hearing._replace(level=span.power, crest=jnp.maximum(crest, 1)),
             watch=_fresh_watch(span.power, has_risen),
-            case=case._replace(suspicion=none, reason=reason),
+            case=case._replace(suspicion=none, reason=reason, must_recover=must_recover),
         )
 
     def declare(self, c: Listing) -> None:
