@@ -19,8 +19,8 @@ from jbeam.loop.metrics import Baseline
 # The search starts from gentle settings. `target.caution` stays as it is, because it guards against
 # the bursts of a stop, which no gradient sees.
 FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-4, "feedback": 1.0}
-# A higher gain makes runs fail, most of all with a weak actuator. Those have no gradient to say so.
-_HIGHEST_GAIN = 1.9
+# Beyond these, drawn beams with a weak actuator burst. A run that fails has no gradient to say so.
+_HIGHEST = {"decay": 0.99, "gain": 1.9}
 _STEPS = 12
 # This is the first step in each setting's logarithm. It falls to zero.
 _RATE = 0.3
@@ -34,10 +34,14 @@ _EVENT, _RUN, _JUDGED = 9_000, 18_000, 4_000
 Point = Float[Array, " settings"]
 
 
+def _point(settings: dict[str, float]) -> Point:
+    """A point holds the logarithms of the settings, with 1 / (1 − decay) in the place of decay."""
+    return jnp.log(jnp.array([*(settings | {"decay": 1 / (1 - settings["decay"])}).values()]))
+
+
 def _settings(point: Point) -> dict[str, Array]:
-    """A point holds the logarithms of the settings, but for that of 1 − decay."""
     values = dict(zip(FIRST, jnp.exp(point), strict=True))
-    return values | {"decay": 1 - values["decay"]}
+    return values | {"decay": 1 - 1 / values["decay"]}
 
 
 def _runs(rig: rigs.Rig) -> list[tuple[jbeam.Loop, Baseline]]:
@@ -82,8 +86,8 @@ def ascend() -> list[Step]:
     """Climb the mean attenuation with Adam. The first of the steps is the start."""
     drawn = [rig for rig in map(rigs.draw, rigs.DESIGN) if rig.channels <= _MOST_CHANNELS]
     runs = [run for rig in drawn for run in _runs(rig)]
-    point = jnp.log(jnp.array([*(FIRST | {"decay": 1 - FIRST["decay"]}).values()]))
-    highest = jnp.log(jnp.array([_HIGHEST_GAIN if name == "gain" else np.inf for name in FIRST]))
+    point, bounds = _point(FIRST), _point(FIRST | _HIGHEST)
+    is_bounded = np.array([name in _HIGHEST for name in FIRST])
     optimiser = optax.adam(optax.linear_schedule(_RATE, 0, _STEPS))
     state, steps = optimiser.init(point), []
     with ThreadPoolExecutor(workers()) as pool:
@@ -96,5 +100,6 @@ def ascend() -> list[Step]:
             sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
             gradient = (gradients * _STEEPEST / np.maximum(sizes, _STEEPEST)).mean(axis=0)
             change, state = optimiser.update(-gradient, state)
-            point = jnp.minimum(point + change, highest)
+            point += change
+            point = jnp.where(is_bounded, jnp.minimum(point, bounds), point)
     return steps
