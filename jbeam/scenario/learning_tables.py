@@ -137,24 +137,24 @@ class LearnedTable(TargetTable):
     decay: Annotated[
         Positive,
         Field(le=1),
-        Setting("complement", 0.9, 0.999, tuned=True, starts=(0.991,)),
+        Setting("complement", 0.9, 0.999, tuned=True, starts=(0.99,)),
         About("Sample k of the learnt response is multiplied by decay^k.", "", ("rho",)),
-    ] = 0.991
+    ] = 0.99
     gain: Annotated[
         Positive,
-        Setting("log", 0.5, 10, tuned=True, starts=(1.8,)),
+        Setting("log", 0.5, 10, tuned=True, starts=(1.9,)),
         About("Multiplies the target model."),
-    ] = 1.8
+    ] = 1.9
     covariance: Annotated[
         Positive,
-        Setting("log", 1e-4, 100, tuned=True, starts=(0.3,), cautious=-1),
+        Setting("log", 1e-4, 100, tuned=True, starts=(0.62,), cautious=-1),
         About("Takes the place of `controller.initial_covariance`, for signals of unit power."),
-    ] = 0.3
+    ] = 0.62
     effort: Annotated[
         Positive,
-        Setting("log", 1e-6, 1, tuned=True, starts=(4e-5,), cautious=1),
+        Setting("log", 1e-6, 1, tuned=True, starts=(1.8e-5,), cautious=1),
         About("Takes the place of `controller.control_weight`, for the same signals."),
-    ] = 4e-5
+    ] = 1.8e-5
     caution: Annotated[
         Positive,
         Setting("log", 1e-3, 3, tuned=True, starts=(0.07,), cautious=1),
@@ -162,9 +162,9 @@ class LearnedTable(TargetTable):
     ] = 0.07
     feedback: Annotated[
         Positive,
-        Setting("log", 0.03, 30, tuned=True, starts=(1.7,)),
+        Setting("log", 0.03, 30, tuned=True, starts=(1.6,)),
         About("Takes the place of `filter.gain`: it multiplies that error in the regressor."),
-    ] = 1.7
+    ] = 1.6
 
     def build(self, context: Context) -> "Learned":
         from jbeam.blocks.controllers.learned import Learned

@@ -19,6 +19,7 @@ SOURCE = "model-free"
 """The `source` of such a scenario."""
 STAND_IN = ("duration", "seed", "plant", "disturbance", "sensor", "metrics", "solver")
 """The keys and tables that describe only the stand-in and its run."""
+_NEEDS_A_RIG = (*STAND_IN, "sample_time", "virtual_sensor", "target.kind", "controller.kind")
 
 # More lags reject more tones, but a step's work grows with the square of these over all channels.
 _HIGHEST_ORDER = 24
@@ -81,10 +82,10 @@ def _model_free(wiring: Wiring, values: Mapping[str, object]) -> Scenario:
     largest = _positive(limit, "--limit", "the largest command of an actuator, such as 2.5")
     inputs, outputs = _channels(actuators, "--actuators"), _channels(sensors, "--sensors")
     for key in values:
-        if key.partition(".")[0] in (*STAND_IN, "sample_time"):
+        if key.partition(".")[0] in _NEEDS_A_RIG or key in _NEEDS_A_RIG:
             raise InputError(
-                f"{key} describes a rig, which --model-free knows nothing of. Drop it, or export "
-                'a scenario of your own with target.kind = "learned".'
+                f"{key} needs a rig's model, which --model-free has none of. Drop it, or export a "
+                "scenario of your own."
             )
     order = max(min(_SHARED_ORDER // max(inputs, outputs), _HIGHEST_ORDER), _LOWEST_ORDER)
     tables = {
@@ -98,7 +99,7 @@ def _model_free(wiring: Wiring, values: Mapping[str, object]) -> Scenario:
         "metrics": {"window": _WINDOW * step},
     }
     scenario = Scenario(tables, SOURCE).set(values)
-    force = _LOAD * max(map(abs, flattened(scenario["actuator.limit"] or largest)))
+    force = _LOAD * min(abs(bound) for bound in flattened(scenario["actuator.limit"]) if bound)
     return scenario.set({"disturbance.amplitude": force, "sensor.noise": _NOISE * force})
 
 

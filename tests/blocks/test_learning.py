@@ -47,8 +47,10 @@ def test_the_fit_is_batch_least_squares_of_the_rows_that_it_takes():
     )
     taken = [k for k in range(lags, count) if left[k] % stride == 0]
     rows = [np.hstack([[*applied[k - i], *errors[k - i - 1]] for i in range(lags)]) for k in taken]
-    expected, *_ = np.linalg.lstsq(np.array(rows), errors[taken])
-    np.testing.assert_allclose(state.theta, expected.T, atol=1e-7)
+    expected, misfits, *_ = np.linalg.lstsq(np.array(rows), errors[taken])
+    np.testing.assert_allclose(state.estimate.theta, expected.T, atol=1e-7)
+    assert state.estimate.misfit == pytest.approx(misfits.sum(), rel=1e-5)
+    assert not fit.shows_the_command(state)
 
 
 @pytest.mark.parametrize(("size", "stands_out"), [(1.0, True), (0.0, False)])
@@ -142,7 +144,8 @@ def test_a_learner_that_cannot_work_is_refused(values, message):
         ("--model-free --sample-time 0.001", "needs --limit"),
         ("--model-free --sample-time nan --limit 1", "--sample-time must be"),
         ("--model-free --sample-time 0.001 --limit 1 --sensors 0", "from 1 to 8"),
-        ("--model-free --sample-time 0.001 --limit 1 --set plant.mass=1", "describes a rig"),
+        ("--model-free --sample-time 0.001 --limit 1 --set plant.mass=1", "needs a rig's model"),
+        ("--model-free --sample-time 1 --limit 1 --set target.kind=matched", "needs a rig's model"),
         ("--model-free --sample-time 0.001 --limit 1 --frozen", "no rig to be frozen on"),
         ("displacement --model-free", "takes no scenario"),
         ("displacement --limit 1", "--limit goes with --model-free"),

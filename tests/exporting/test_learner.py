@@ -104,7 +104,25 @@ def test_a_loop_that_stays_loud_after_a_knock_learns_again_but_only_once():
     ringing = 8 * np.sin(0.8 * K) * np.exp(-np.abs(K - EVENT) / 50) * (K >= EVENT)
     hiss = 0.35 * np.random.default_rng(1).standard_normal(len(K))
     found = day("learned", shaking=np.where(K < EVENT, TONE, 0.7 * TONE + hiss) + ringing)
-    assert probes(found) == 2 and found.phases[-1] == Phase.WATCHING
+    assert in_turn(found.phases).count(Phase.WAITING) == 1 and probes(found) > 1
+    assert found.phases[-1] == Phase.WATCHING
+
+
+def test_a_probe_that_a_rising_load_has_starved_is_repeated():
+    found = day("learned", shaking=TONE * np.where(K < 600, 1, 1.2))
+    assert probes(found) == 2 and found.final_db > 50
+
+
+def test_it_gives_up_after_one_probe_if_a_dead_sensor_only_hums():
+    found = day("learned", gain=0.0, offset=TONE)
+    assert probes(found) == 1 and not found.commands[EVENT:].any()
+    assert found.faults[-1] == Fault.PROBE
+
+
+def test_knocks_during_the_probes_are_not_held_against_it():
+    ringing = 8 * np.sin(0.8 * K) * np.exp(-(K % 2000) / 50) * between(2000, 10_000)
+    found = day("learned", shaking=TONE + ringing)
+    assert probes(found) == 5 and not found.found and found.final_db > 50
 
 
 def test_a_probe_outlasts_bad_readings_and_ends_when_the_sensor_is_unplugged():

@@ -16,13 +16,27 @@ from jbeam.blocks.stages.listing import Listing, in_whole_lanes
 
 # The signals are scaled to about one. The prior must not hold back even the smallest probe.
 _INITIAL_COVARIANCE = 1e8
+# Noise alone gives the command's coefficients a mean square of about their variance. A fit whose
+# probe was heard has over a thousand times that, and one that is to count needs so many times.
+_EVIDENT = 10.0
+
+
+class Estimate(NamedTuple):
+    """The coefficients, and what tells how well they are known."""
+
+    theta: Float[Array, "outputs n"]
+    factors: Factors
+    rows: Float[Array, ""]
+    misfit: Float[Array, ""]
+    """The sum of the squared residuals."""
+    played: Float[Array, ""]
+    """The sum of u² over the rows."""
 
 
 class FitState(NamedTuple):
     """The estimate, and the two kinds of history that it is applied to."""
 
-    theta: Float[Array, "outputs n"]
-    factors: Factors
+    estimate: Estimate
     regressor: Float[Array, " n"]
     """(u_(k−1), z_(k−1), u_(k−2), ...). The step puts the first u in, once that is known."""
     filled: Int[Array, ""]
@@ -57,9 +71,10 @@ class Fit(Part):
     def init(self, dtype: jnp.dtype) -> FitState:
         """The state before any sample, in a precision."""
         rest = jnp.zeros(self.size, dtype)
+        theta, zero = jnp.zeros((self.outputs, self.size), dtype), jnp.zeros((), dtype)
+        factors = Factors(jnp.eye(self.size, dtype=dtype), rest + _INITIAL_COVARIANCE)
         return FitState(
-            theta=jnp.zeros((self.outputs, self.size), dtype),
-            factors=Factors(jnp.eye(self.size, dtype=dtype), rest + _INITIAL_COVARIANCE),
+            estimate=Estimate(theta, factors, rows=zero, misfit=zero, played=zero),
             regressor=rest,
             filled=jnp.zeros((), int),
             echo=jnp.zeros((self.inputs, self.size), dtype),
@@ -85,20 +100,35 @@ class Fit(Part):
         """
         regressor = jnp.concatenate([applied, state.regressor[self.inputs :]])
 
-        def observe(theta: Array, factors: Factors) -> tuple[Array, Factors]:
+        def observe(before: Estimate) -> Estimate:
             term = Term(regressor, weight=jnp.ones((), error.dtype))
-            factors, ((gain, variance),) = sweep(factors, [term])
-            move = (error - theta @ regressor) / variance
-            return theta + move[:, None] * gain, factors
+            factors, ((gain, variance),) = sweep(before.factors, [term])
+            miss = error - before.theta @ regressor
+            return Estimate(
+                theta=before.theta + (miss / variance)[:, None] * gain,
+                factors=factors,
+                rows=before.rows + 1,
+                misfit=before.misfit + (miss**2).sum() / variance,
+                played=before.played + (applied**2).sum(),
+            )
 
         is_due = (state.filled >= self.lags) & (left % self.stride == 0)
-        theta, factors = lax.cond(is_due, observe, lambda *same: same, state.theta, state.factors)
         return state._replace(
-            theta=theta,
-            factors=factors,
+            estimate=lax.cond(is_due, observe, lambda same: same, state.estimate),
             regressor=jnp.concatenate([applied, error, regressor[: -self._width]]),
             filled=jnp.minimum(state.filled + 1, self.lags),
         )
+
+    def shows_the_command(self, state: FitState) -> Bool[Array, ""]:
+        """Whether the command's coefficients are far larger than noise alone would make them."""
+        theta, _, rows, misfit, played = state.estimate
+        of_command = theta.reshape(self.outputs, self.lags, self._width)[..., : self.inputs]
+        return (of_command**2).sum() * played * (rows - self.size) > self._evident * misfit
+
+    @property
+    def _evident(self) -> float:
+        """Each sensor has a coefficient for each lag and actuator, and those share `played`."""
+        return _EVIDENT * self.lags * self.inputs**2
 
     def interrupted(self, state: FitState) -> FitState:
         """The state after a sample that was missed. The fit then waits for a whole regressor."""
@@ -110,7 +140,7 @@ class Fit(Part):
         """Give the next state, and the next sample of the model's pulse response."""
         pulse = is_first * jnp.eye(self.inputs, dtype=state.echo.dtype)
         echo = jnp.hstack([pulse, state.echo[:, self.inputs :]])
-        response = (echo[:, None] * state.theta).sum(axis=2)
+        response = (echo[:, None] * state.estimate.theta).sum(axis=2)
         echo = jnp.hstack([pulse, response, echo[:, : -self._width]])
         return state._replace(echo=echo), response.T
 
@@ -129,6 +159,12 @@ class Fit(Part):
         c.state("wanted", "the z that it is to explain", "SENSORS")
         c.state("gain", "P times that row, from the columns so far", "PADDED")
         c.state("variance", "one more than that gain times the row")
+        c.constant(
+            "EVIDENT", self._evident, "The command shows if its squares pass so many misfits"
+        )
+        c.state("rows", "that the fit has taken")
+        c.state("misfit", "the sum of their squared residuals")
+        c.state("played", "the sum of their u squared")
         c.state("has_row", "whether an update is under way", whole=True)
         c.state("column", "the next one of U that it takes", whole=True)
         c.state("entries", "the numbers of U before that column", whole=True)

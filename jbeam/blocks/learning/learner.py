@@ -34,6 +34,8 @@ from jbeam.blocks.stages.listing import Listing, in_unit
 PROBE_SHARE = 0.5
 """Unless the user bounds it, a probe may take this share of each actuator's limit."""
 
+# After so many probes that were cut short or showed nothing, it gives up.
+_MOST_ATTEMPTS = 5
 # Two hearings in a row agree if their powers are within this factor.
 _STEADY = 1.5
 # Actuators that can cancel less than this share of the power stay off. They are often that weak
@@ -51,6 +53,8 @@ class Progress(NamedTuple):
     has_model: Bool[Array, ""]
     reason: Int[Array, ""]
     """The `Fault` for which it goes no further, or zero."""
+    attempts: Int[Array, ""]
+    """The probes since the last one that showed the path."""
 
     def begin(self, phase: Int[Array, ""] | int, elapsed: Int[Array, ""] | int = 0) -> "Progress":
         """The same, at the start of a phase."""
@@ -135,6 +139,7 @@ class Learner(AbstractStage[LearnerState]):
             limit = Limit(*setup.bounds)
             full_effort = limit.full_effort(setup.inputs)
             bound = PROBE_SHARE * limit.half_range if bound is None else bound
+            bound = jnp.minimum(bound, limit.half_range)
         assert bound is not None
         if self.starts_with_model:
             # An input cannot move the sample that it is computed from, so h_0 is zero.
@@ -146,11 +151,11 @@ class Learner(AbstractStage[LearnerState]):
         dtype = self._probe.bound.dtype
         none, one = jnp.zeros((), int), jnp.ones((), dtype)
         phase = Phase.WATCHING if self.starts_with_model else Phase.LISTENING
-        pulse = self.given
+        has_model, pulse = jnp.asarray(self.starts_with_model), self.given
         if pulse is None:
             pulse = jnp.zeros((setup.outputs, setup.inputs, self.taps), dtype)
         return LearnerState(
-            progress=Progress(none + phase.value, none, jnp.asarray(self.starts_with_model), none),
+            progress=Progress(none + phase.value, none, has_model, reason=none, attempts=none),
             known=lax.stop_gradient(Knowledge(pulse, one, one, jnp.zeros_like(one))),
             listener=Listener().init(jnp.zeros(setup.outputs, dtype)),
             last_heard=jnp.zeros_like(one),
@@ -168,7 +173,8 @@ class Learner(AbstractStage[LearnerState]):
     def step(self, state: LearnerState, signals: Signals) -> tuple[LearnerState, Signals]:
         # If the supervisor blames the controller, its model no longer fits.
         is_blamed = (jnp.asarray(signals.faults) & (Fault.HARM | Fault.LIMIT).value) != 0
-        unlearnt = state.progress.begin(Phase.LISTENING.value)._replace(has_model=~is_blamed)
+        listening = state.progress.begin(Phase.LISTENING.value)
+        unlearnt = listening._replace(has_model=jnp.asarray(False))
         state = state._replace(progress=chosen(is_blamed, unlearnt, state.progress))
 
         # The law goes by the sample before, so reverse mode need not store the fit for it.
@@ -216,12 +222,17 @@ class Learner(AbstractStage[LearnerState]):
         # What rings down, or has only just begun, is no level to go by.
         before = state.last_heard
         is_steady = (heard.level < _STEADY * before) & (before < _STEADY * heard.level)
-        may_go_on = heard.stands_out & is_steady & signals.adapting
-        with_model = progress.begin(Phase.DESIGNING.value, self.taps)
-        ahead = chosen(progress.has_model, with_model, progress.begin(Phase.PROBING.value))
-        decided = chosen(may_go_on, ahead, progress.begin(Phase.LISTENING.value))
+        has_given_up = ~progress.has_model & (progress.attempts >= _MOST_ATTEMPTS)
         is_weak = progress.has_model & (progress.reason == Fault.WEAK.value)
-        reason = first_that_holds({Fault.QUIET: ~heard.stands_out, Fault.WEAK: is_weak}, 0)
+        reason = first_that_holds(
+            {Fault.QUIET: ~heard.stands_out, Fault.PROBE: has_given_up, Fault.WEAK: is_weak}, 0
+        )
+        may_go_on = heard.stands_out & is_steady & ~has_given_up & signals.adapting
+        # A model in hand needs only the second half of the design.
+        with_model = progress.begin(Phase.DESIGNING.value, elapsed=self.taps)
+        probing = progress.begin(Phase.PROBING.value)._replace(attempts=progress.attempts + 1)
+        ahead = chosen(progress.has_model, with_model, probing)
+        decided = chosen(may_go_on, ahead, progress.begin(Phase.LISTENING.value))
 
         is_over = progress.elapsed + 1 >= listener.SAMPLES
         known = state.known._replace(level=heard.level, turn=heard.turn)
@@ -237,19 +248,26 @@ class Learner(AbstractStage[LearnerState]):
         fresh = player.init(), self.fit.init(signals.error.dtype)
         probe, fit = chosen(progress.elapsed == 0, fresh, (state.probe, state.fit))
         listening = progress.begin(Phase.LISTENING.value)
-        held = chosen(signals.active, progress, listening), probe, self.fit.interrupted(fit)
+        held = progress, probe, self.fit.interrupted(fit)
 
         error = signals.error / jnp.sqrt(known.level)
         applied = signals.applied / player.bound
         fit = self.fit.step(fit, applied, error, left=self.samples - progress.elapsed)
-        probe, command = player.step(probe, (error**2).sum())
+        probe, command = player.step(probe, (error**2).sum(), progress.attempts)
         is_over = progress.elapsed + 1 >= self.samples
-        progress = chosen(is_over, progress.begin(Phase.DESIGNING.value), progress.advanced())
+        progress = chosen(is_over, self._after_probe(progress, probe, fit), progress.advanced())
         progress = chosen(player.has_lost_the_signal(probe), listening, progress)
 
         progress, probe, fit = chosen(signals.adapting, (progress, probe, fit), held)
         state = state._replace(progress=progress, probe=probe, fit=fit)
         return state, jnp.where(signals.adapting, command, 0)
+
+    def _after_probe(self, progress: Progress, probe: ProbeState, fit: FitState) -> Progress:
+        shown = progress.begin(Phase.DESIGNING.value)._replace(attempts=0 * progress.attempts)
+        # A probe that showed nothing at its bound is not worth its risk a second time.
+        attempts = jnp.where(probe.largest >= 1, _MOST_ATTEMPTS, progress.attempts)
+        failed = progress.begin(Phase.LISTENING.value)._replace(attempts=attempts)
+        return chosen(self.fit.shows_the_command(fit), shown, failed)
 
     def _design(self, state: LearnerState, signals: Signals) -> _Stepped:
         """One tap a sample, then the scales, then a wait in which the law's histories fill."""
@@ -287,6 +305,7 @@ class Learner(AbstractStage[LearnerState]):
         units = c.destination
         c.size("HEARING", listener.SAMPLES, "samples that it listens for")
         c.size("PROBING", self.samples, "samples that a probe lasts")
+        c.size("MOST_ATTEMPTS", _MOST_ATTEMPTS, "probes in vain, after which it gives up")
         c.size("TAPS", self.taps, "of the model's pulse response")
         c.size("FILLING", self._filling, "samples that the law's histories take to fill")
         c.constant("STEADY", _STEADY, "Two hearings agree if their powers are within this factor")
@@ -308,6 +327,7 @@ class Learner(AbstractStage[LearnerState]):
         c.state("elapsed", "samples of that phase so far", whole=True)
         c.state("has_model", "whether `pulse` is thought to fit", whole=True)
         c.state("reason", "the FAULT_ for which it goes no further", whole=True)
+        c.state("attempts", "probes since the last one that showed the path", whole=True)
         c.model(*model, about=f"the error after a unit pulse{in_unit(units.command_unit)}")
 
     def _declare_scales(self, c: Listing) -> None:

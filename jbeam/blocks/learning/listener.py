@@ -17,8 +17,10 @@ _LINES = SAMPLES // 2
 # One of three equal tones makes a line so many times the mean line. White noise does so in about
 # one hearing of 200,000.
 _STANDS_OUT = 16.0
+# A tone must be above so many of the lowest lines, in which a dead sensor's drift would show.
+_DRIFT_LINES = 2
 # These are 2 cos ω of each line, which is all that Goertzel's recursion needs to know of it.
-_TURNS = 2 * np.cos(np.pi * (np.arange(_LINES) + 0.5) / _LINES)
+_TURNS = 2 * np.cos(np.pi * (np.arange(_DRIFT_LINES, _LINES) + 0.5) / _LINES)
 
 
 class ListenerState(NamedTuple):
@@ -47,7 +49,7 @@ class Listener(Part):
 
     def init(self, error: Float[Array, " outputs"]) -> ListenerState:
         """The state before a hearing of errors like this one."""
-        rest = jnp.zeros((len(error), _LINES), error.dtype)
+        rest = jnp.zeros((len(error), len(_TURNS)), error.dtype)
         return ListenerState(rest, rest, jnp.zeros((), error.dtype))
 
     def step(self, state: ListenerState, error: Float[Array, " outputs"]) -> ListenerState:
@@ -72,7 +74,7 @@ class Listener(Part):
         return Heard(state.power, turn, stands_out)
 
     def declare(self, c: Listing) -> None:
-        c.size("LINES", _LINES, "frequencies in the spectrum")
+        c.size("LINES", len(_TURNS), "frequencies in the spectrum")
         c.constant("TURNS", _TURNS, "2 cos(omega) of each line", "LINES")
         c.constant("WEIGHT", 1 / SAMPLES, "Of a sample in the power")
         c.constant("STANDS_OUT", _STANDS_OUT * SAMPLES, "A line of so many powers is no noise")

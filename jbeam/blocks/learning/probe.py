@@ -53,21 +53,23 @@ class Probe(Part):
         return ProbeState(jnp.ones((), int), _FIRST_SIZE * one, _FIRST_SIZE * one, one)
 
     def step(
-        self, state: ProbeState, levels: Float[Array, ""]
+        self, state: ProbeState, levels: Float[Array, ""], attempt: Int[Array, ""]
     ) -> tuple[ProbeState, Float[Array, " inputs"]]:
         """Make one sample.
 
         Args:
             state: From `init` or from the step before.
             levels: z², over its mean without the probe.
+            attempt: Which one this is, from 1. The probe may add so many times its usual power.
 
         Returns:
             The next state, and the command.
         """
         loudness = state.loudness + (levels - state.loudness) / _LOUDNESS_SAMPLES
-        room = jnp.clip(1 - (loudness - 1) / _MARGIN, -1, 1)
+        added = (loudness - 1) / attempt
+        room = jnp.clip(1 - added / _MARGIN, -1, 1)
         size = jnp.clip(state.size * (1 + _RATE * room), _LEAST * state.largest, 1)
-        share = size * _CUT / jnp.maximum(loudness - 1, _CUT)
+        share = size * _CUT / jnp.maximum(added, _CUT)
         draw, shares = state.draw, []
         for _ in range(len(self.bound)):
             draw = draw * _MULTIPLIER % _MODULUS
@@ -94,4 +96,4 @@ class Probe(Part):
         c.state("largest", "the largest size so far")
         c.state("loudness", "the error's recent power, over that without the probe")
         c.state("draw", "the last random number", whole=True)
-        c.cost(multiply_adds=2 * c.length("ACTUATORS") + 6, divisions=1)
+        c.cost(multiply_adds=2 * c.length("ACTUATORS") + 6, divisions=2)

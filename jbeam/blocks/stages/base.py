@@ -55,6 +55,7 @@ class Fault(enum.IntFlag):
     LIMIT = 16
     QUIET = 32
     WEAK = 64
+    PROBE = 128
 
     def __str__(self) -> str:
         return ", ".join(str(fault.name).lower() for fault in self)
@@ -70,6 +71,7 @@ class Fault(enum.IntFlag):
             Fault.LIMIT: "a command stuck at its limit did not help, so the controller is off",
             Fault.QUIET: "no vibration stands out of the noise, so the controller is off",
             Fault.WEAK: "the actuators are too weak to help, so the controller is off",
+            Fault.PROBE: "no probe has shown the actuators' effect, so the controller is off",
         }[self]
 
 

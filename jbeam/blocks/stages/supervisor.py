@@ -36,6 +36,7 @@ class _Rule(NamedTuple):
 # These count spans.
 _EARLIER = _Rule(2, "spans that a level is compared with")
 _LONGEST_LISTENING = _Rule(64, "spans after which even a falling level is taken")
+_SETTLED = _Rule(4, "spans of control after which the command has reached its usual size")
 _PROVEN = _Rule(16, "spans of control after which a first alarm may have been a knock")
 _FORGIVEN = _Rule(128, "spans of control after which earlier failures are forgotten")
 
@@ -60,6 +61,7 @@ _URGENT_STOP = 64
 _COUNTS = {
     "EARLIER": _EARLIER,
     "LONGEST_LISTENING": _LONGEST_LISTENING,
+    "SETTLED": _SETTLED,
     "PROVEN": _PROVEN,
     "FORGIVEN": _FORGIVEN,
 }
@@ -176,8 +178,9 @@ class Supervisor(AbstractStage[SupervisorState]):
         was_watching = state.phase == Phase.WATCHING.value
         # A number that stands in for a bad reading says nothing about the structure.
         is_read = (jnp.asarray(signals.faults) & Fault.INPUT.value) == 0
-        # A learner may be listening too, and the command is then zero.
-        acts = was_watching & signals.active & (signals.last_phase != Phase.LISTENING.value)
+        # A learner may be holding the command at zero.
+        is_held = _was_in(signals, Phase.LISTENING) | _was_in(signals, Phase.DESIGNING)
+        acts = was_watching & signals.active & ~is_held
         state = chosen(is_read, self._supervised(state, seen, acts), state)
 
         is_watching = state.phase == Phase.WATCHING.value
@@ -207,7 +210,8 @@ class Supervisor(AbstractStage[SupervisorState]):
         bearable = self.loudest**2 * state.hearing.crest * state.watch.expected
         # A structure's motion lags the command that drives it, so z alone may warn too late.
         surge = self.surge**2 * state.hearing.crest * state.watch.most_effort
-        surges = _has_worked(state) & (meter.present_effort(state.meter) > surge)
+        has_settled = (state.watch.spans >= _SETTLED.value) & _has_worked(state)
+        surges = has_settled & (meter.present_effort(state.meter) > surge)
         suspicion = first_that_holds(
             {
                 Fault.SENSOR: meter.sensor_is_stuck(state.meter),
@@ -218,11 +222,16 @@ class Supervisor(AbstractStage[SupervisorState]):
         )
         suspicion = jnp.where(acts, suspicion, 0)
         # A probe and its ringing say nothing of the controller, so they never make a whole span.
-        is_learning = jnp.asarray(signals.last_phase >= Phase.PROBING.value)
+        is_probing = _was_in(signals, Phase.PROBING)
+        is_learning = is_probing | _was_in(signals, Phase.DESIGNING)
         state = state._replace(meter=chosen(is_learning, meter.restart(state.meter), state.meter))
 
         def decide(state: SupervisorState) -> SupervisorState:
-            return self._decided(state, suspicion)
+            state = self._decided(state, suspicion)
+            # A learner counts its own attempts, so a probe is stopped but not blamed.
+            is_excused = is_probing & (suspicion == Fault.HARM.value)
+            open_case = jnp.where(is_excused, 0, state.case.suspicion)
+            return state._replace(case=state.case._replace(suspicion=open_case))
 
         # Most samples need no decision, and a CPU then skips all its work.
         is_due = (suspicion != 0) | meter.is_whole(state.meter)
@@ -243,13 +252,16 @@ class Supervisor(AbstractStage[SupervisorState]):
         meter, watch = state.meter, state.watch
         burst = _EXPLAINED.value * meter.recent / state.hearing.crest
         for_harm = jnp.maximum(_LOUDER.value * watch.expected, burst)
+        # No load explains why a loop has not recovered.
+        unexplained = _NEW_MACHINE.value * watch.expected
+        for_harm = jnp.where(_is_due_to_recover(watch, state.case), unexplained, for_harm)
         # A stuck sensor has only to move again, but a silent one must rise well above its floor.
         for_sensor = _CHANGE.value**2 * watch.floor
         for_sensor = jnp.where(self._meter.sensor_is_stuck(meter), 0, for_sensor)
         # A command that is often clipped may still help, but one that stays still cannot.
         for_limit = jnp.where(
             self._meter.command_is_stuck(meter),
-            _NEW_MACHINE.value * watch.expected,
+            unexplained,
             meter.span.power / _HARMLESS.value,
         )
         acquitting = jnp.where(suspicion == Fault.SENSOR.value, for_sensor, for_limit)
@@ -391,8 +403,7 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
     )
     # At its limit the command no longer mirrors the disturbance, and may be all that is left.
     needs_check = watch.trust <= 0
-    is_due = state.case.must_recover & (watch.spans == _PROVEN.value)
-    has_not_recovered = is_due & (span.power >= _QUIET.value * level)
+    has_not_recovered = _is_due_to_recover(watch, state.case) & (span.power >= _QUIET.value * level)
     does_harm = (excess > _MOST_EXCESS.value) | has_not_recovered
     suspicion = first_that_holds(
         {Fault.HARM: does_harm, Fault.SENSOR: is_blind, Fault.LIMIT: needs_check}, otherwise=0
@@ -403,6 +414,14 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
         watch=watch,
         case=state.case._replace(failures=failures),
     ), suspicion
+
+
+def _was_in(signals: Signals, phase: Phase) -> Bool[Array, ""]:
+    return jnp.asarray(signals.last_phase == phase.value)
+
+
+def _is_due_to_recover(watch: Watch, case: Case) -> Bool[Array, ""]:
+    return case.must_recover & (watch.spans == _PROVEN.value)
 
 
 def _has_worked(state: SupervisorState) -> Bool[Array, ""]:
