@@ -133,6 +133,7 @@ class LearnedTable(TargetTable):
         "filter.gain",
     )
 
+    # `python -m experiments.learning --only defaults` finds these values.
     kind: Literal["learned"]
     decay: Annotated[
         Positive,
@@ -147,14 +148,14 @@ class LearnedTable(TargetTable):
     ] = 1.9
     covariance: Annotated[
         Positive,
-        Setting("log", 1e-4, 100, tuned=True, starts=(0.62,), cautious=-1),
+        Setting("log", 1e-4, 100, tuned=True, starts=(0.3,), cautious=-1),
         About("Takes the place of `controller.initial_covariance`, for signals of unit power."),
-    ] = 0.62
+    ] = 0.3
     effort: Annotated[
         Positive,
-        Setting("log", 1e-6, 1, tuned=True, starts=(1.8e-5,), cautious=1),
+        Setting("log", 1e-6, 1, tuned=True, starts=(2.1e-5,), cautious=1),
         About("Takes the place of `controller.control_weight`, for the same signals."),
-    ] = 1.8e-5
+    ] = 2.1e-5
     caution: Annotated[
         Positive,
         Setting("log", 1e-3, 3, tuned=True, starts=(0.07,), cautious=1),
@@ -162,9 +163,9 @@ class LearnedTable(TargetTable):
     ] = 0.07
     feedback: Annotated[
         Positive,
-        Setting("log", 0.03, 30, tuned=True, starts=(1.6,)),
+        Setting("log", 0.03, 30, tuned=True, starts=(1.3,)),
         About("Takes the place of `filter.gain`: it multiplies that error in the regressor."),
-    ] = 1.6
+    ] = 1.3
 
     def build(self, context: Context) -> "Learned":
         from jbeam.blocks.controllers.learned import Learned
