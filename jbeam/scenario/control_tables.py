@@ -177,6 +177,8 @@ class ControllerTable(KindTable):
 
     section: ClassVar[str] = "controller"
     takes_target: ClassVar[bool] = False
+    needs_model: ClassVar[bool] = False
+    """Whether it is designed on its key `model` whatever the target, so that a design holds that."""
     chosen_keys: ClassVar[tuple[str, ...]] = ()
     """The keys whose values its block's `discrete_choices` offers to the tuner."""
     scales_with_filter: ClassVar[bool] = True
@@ -398,6 +400,8 @@ def _is_resonant(scenario: Any) -> bool:
 
 class FxLMSTable(ControllerTable):
     """Normalised filtered-x LMS. It measures the disturbance and has the true control path."""
+
+    needs_model: ClassVar[bool] = True
 
     kind: Literal["fxlms"]
     start: Start = 2.5

@@ -34,7 +34,7 @@ def with_design(context: Context, loop: Loop) -> Loop:
 def design_values(tables: Schema, loop: Loop) -> dict[str, Any]:
     """The keys that would hold the design of this built loop, where the scenario lacks them."""
     values = {}
-    uses_model = _is_matched(tables) or loop.controller.is_feedforward
+    uses_model = _is_matched(tables) or tables.controller.needs_model
     if uses_model and tables.controller.model_samples() and not tables.controller.model:
         model = loop.controller.design_model()
         values["controller.model"] = _model(tables, loop) if model is None else model

@@ -18,6 +18,7 @@ from jbeam.scenario import (  # noqa: F401
     event_table,
     filter_tables,
     hardware_tables,
+    harmonic_table,
     model_tables,
     signal_tables,
     stage_tables,

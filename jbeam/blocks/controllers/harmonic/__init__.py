@@ -1,0 +1,1 @@
+"""The harmonic controller and its parts. docs/harmonic.md explains them."""

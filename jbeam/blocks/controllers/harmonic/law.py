@@ -1,0 +1,209 @@
+"""Harmonic control: estimate each tone of the disturbance, and play what cancels it."""
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jbeam.blocks.controllers.base import AbstractController
+from jbeam.blocks.controllers.harmonic.equaliser import Equaliser, Past
+from jbeam.blocks.controllers.harmonic.path import AtTones, Path
+from jbeam.blocks.controllers.harmonic.phasors import Phasors, power, root, turn_by
+from jbeam.blocks.controllers.harmonic.probe import Probe, ProbeState
+from jbeam.blocks.controllers.harmonic.tracker import Tracker, TrackerState
+from jbeam.blocks.stages.base import Fault, Setup, Signals, chosen
+from jbeam.blocks.stages.listing import Listing
+
+# The path is looked up once in so many samples, in which a tone moves too little to change it.
+_LOOK_EVERY = 8
+# A sine or a cosine takes about as long as so many multiply-adds.
+_SINE = 10
+
+
+class HarmonicState(NamedTuple):
+    """That of each part, and what joins them."""
+
+    tracker: TrackerState
+    path: AtTones
+    probe: ProbeState
+    equaliser: Past
+    engaged: Float[Array, " tones"]
+    """The share of each tone that is being cancelled."""
+    effect: Float[Array, " outputs"]
+    """What the commands so far are thought to add to the next z."""
+    count: Int[Array, ""]
+    """The samples of this round so far."""
+
+
+class HarmonicLaw(AbstractController[HarmonicState]):
+    """The harmonic controller, once it is prepared.
+
+    It takes its own effect out of z, so the phasors are those of the disturbance. They therefore do
+    not wind up at the limit, and follow the tones while the command is off too.
+    """
+
+    c_template: ClassVar[str] = "law.c.j2"
+
+    start: Float[Array, ""]
+    step_size: Float[Array, ""]
+    window: Int[Array, ""]
+    """The samples in a round, at whose end tones are taken up, dropped and measured."""
+    room: Float[Array, " inputs"] | None
+    """The largest amplitude of each command, if there is a limit."""
+    tracker: Tracker
+    path: Path
+    probe: Probe
+    equaliser: Equaliser
+    sample_time: float = eqx.field(static=True)
+
+    @property
+    def reads_disturbance(self) -> bool:
+        return self.tracker.first_guide > 0
+
+    def init(self, setup: Setup) -> HarmonicState:
+        tones = len(self.tracker.expected)
+        return HarmonicState(
+            tracker=self.tracker.init(),
+            path=self.path.init(tones),
+            probe=self.probe.init(tones, setup.outputs, setup.inputs),
+            equaliser=self.equaliser.init(),
+            engaged=jnp.zeros(tones),
+            effect=jnp.zeros(setup.outputs),
+            count=jnp.zeros((), int),
+        )
+
+    def reset(self, state: HarmonicState) -> HarmonicState:
+        """Stop the command and forget the measured path. The tones are still there to be heard."""
+        return state._replace(
+            probe=self.probe.reset(state.probe),
+            equaliser=jnp.zeros_like(state.equaliser),
+            engaged=jnp.zeros_like(state.engaged),
+            effect=jnp.zeros_like(state.effect),
+        )
+
+    def step(self, state: HarmonicState, signals: Signals) -> tuple[HarmonicState, Array]:
+        is_read = (jnp.asarray(signals.faults) & Fault.INPUT.value) == 0
+        listens = is_read & (signals.adapting | ~signals.active)
+        state = state._replace(probe=self.probe.interrupted(state.probe, signals.active))
+        state = _only_if(state.count % _LOOK_EVERY == 0, self._looked_up, state)
+        tracker = chosen(listens, self._tracked(state, signals), state.tracker)
+
+        rise = jnp.where(signals.adapting, self.step_size, 0)
+        acts = signals.active & tracker.followed & self.probe.is_done(state.probe)
+        engaged = jnp.where(acts, jnp.minimum(state.engaged + rise, 1), 0)
+        state = state._replace(tracker=tracker, engaged=engaged)
+
+        bump = self.probe.bump(state.count.astype(engaged.dtype))
+        wanted = self._wanted(state, bump)
+        share = self._share(wanted, state.path.boost)
+        played = share * wanted
+        equaliser, command = self.equaliser.step(state.equaliser, played.real.sum(axis=0))
+        probe = self.probe.step(state.probe, signals.error, jnp.where(listens, bump, 0), share)
+
+        count = state.count + listens.astype(int)
+        state = self._turned(state._replace(probe=probe, equaliser=equaliser, count=count), played)
+        review = functools.partial(self._reviewed, adapting=signals.adapting)
+        return _only_if(count >= self.window, review, state), command
+
+    def coefficients(self, state: HarmonicState) -> Array:
+        """The frequency in hertz of each tone that it follows, and zero for each free place."""
+        hertz = state.tracker.pitch / (2 * np.pi * self.sample_time)
+        return jnp.where(state.tracker.followed, hertz, 0)
+
+    def _step_sizes(self, state: HarmonicState) -> Float[Array, " tones"]:
+        return jnp.where(state.engaged > 0, self.step_size, self.tracker.listening_step)
+
+    def _disturbance(self, state: HarmonicState) -> Complex[Array, "tones outputs"]:
+        return state.tracker.phasors[:, : len(state.effect)]
+
+    def _looked_up(self, state: HarmonicState) -> HarmonicState:
+        tracker = self.tracker.settled(state.tracker)
+        path = self.path.at(tracker.pitch, self.probe.correction(state.probe, tracker.pitch))
+        return state._replace(tracker=tracker, path=path)
+
+    def _tracked(self, state: HarmonicState, signals: Signals) -> TrackerState:
+        reading = signals.error - state.effect
+        if self.reads_disturbance:
+            reading = jnp.append(reading, signals.disturbance)
+        # A probe would pull the frequency that it is measuring at.
+        is_held = self.probe.probing(state.probe).any(axis=1)
+        is_late = 2 * state.count >= self.window
+        return self.tracker.step(state.tracker, reading, self._step_sizes(state), is_held, is_late)
+
+    def _wanted(self, state: HarmonicState, bump: Array) -> Complex[Array, "tones inputs"]:
+        """The phasors that cancel the tones, or probe them, before the limit has its say."""
+        cancelling = -(state.path.inverse * self._disturbance(state)[:, None]).sum(axis=2)
+        probes = jnp.where(self.probe.probing(state.probe), bump * state.probe.wave[:, None], 0)
+        return state.engaged[:, None] * cancelling + probes
+
+    def _share(
+        self, wanted: Complex[Array, "tones inputs"], boost: Float[Array, "tones inputs"]
+    ) -> Float[Array, ""]:
+        """All phasors shrink by one factor, so that no clipping makes new tones."""
+        if self.room is None:
+            return jnp.ones((), boost.dtype)
+        peaks = (boost * root(power(wanted))).sum(axis=0)
+        is_over = peaks > self.room
+        return jnp.where(is_over, self.room / jnp.where(is_over, peaks, 1), 1).min()
+
+    def _turned(
+        self, state: HarmonicState, played: Complex[Array, "tones inputs"]
+    ) -> HarmonicState:
+        """The state with every phasor turned on to the next sample."""
+        tracker, probe = state.tracker, state.probe
+        turn = turn_by(tracker.pitch + tracker.trim)[:, None]
+        effects = (state.path.gain * (turn * played)[:, None]).real
+        return state._replace(
+            tracker=tracker._replace(phasors=turn * tracker.phasors),
+            probe=probe._replace(wave=turn[:, 0] * probe.wave, anchor=turn * probe.anchor),
+            effect=effects.sum(axis=(0, 2)),
+        )
+
+    def _reviewed(self, state: HarmonicState, adapting: Bool[Array, ""]) -> HarmonicState:
+        # With a tachometer, the scout does not hear the sensors' noise.
+        noise = state.tracker.scout.heard * (not self.reads_disturbance)
+        tracker, review = self.tracker.reviewed(state.tracker, self._step_sizes(state))
+        state = state._replace(tracker=tracker, count=jnp.zeros_like(state.count))
+        disturbance, gain = self._disturbance(state), state.path.gain
+        probe = self.probe.reviewed(
+            state.probe, review, disturbance, tracker.pitch, gain, noise, adapting
+        )
+        return state._replace(probe=probe)
+
+    def declare(self, c: Listing) -> None:
+        tones = c.size("TONES", len(self.tracker.expected), "that it can follow at once")
+        channels = c.size("CHANNELS", self.tracker.channels, "the sensors, and any tachometer")
+        c.size("PARTS", 2, "of a complex number: the real one, and the imaginary one")
+        c.size("WINDOW", self.window, "samples in a round")
+        c.size("LOOK_EVERY", _LOOK_EVERY, "samples between two looks at the path")
+        c.constant("STEP_SIZE", self.step_size, "The share of its error that a phasor takes up")
+        c.constant("LISTENING_STEP", self.tracker.listening_step, "The same where no loop is closed")
+        if self.room is not None:
+            c.constant("ROOM", self.room, "The largest amplitude of each command", "ACTUATORS")
+        c.part("phasor", Phasors())
+        c.part("tracker", self.tracker)
+        c.part("path", self.path)
+        c.part("probe", self.probe)
+        c.part("equaliser", self.equaliser)
+        c.state("engaged", "the share of each tone that is being cancelled", "TONES")
+        c.state("effect", "what the commands so far are thought to add to the next z", "SENSORS")
+        c.state("count", "the samples of this round so far", whole=True)
+        outputs, inputs = c.length("SENSORS"), c.length("ACTUATORS")
+        a_tone = 6 * outputs * inputs + 12 * inputs + 4 * channels + 2 * _SINE
+        c.cost(
+            multiply_adds=tones * a_tone + _SINE,
+            divisions=(tones + 1) * inputs,
+            stack=tones * (2 * inputs + 2) + channels,
+        )
+
+
+def _only_if(
+    is_due: Bool[Array, ""], change: Callable[[HarmonicState], HarmonicState], state: HarmonicState
+) -> HarmonicState:
+    """Make a change that most samples do without, so that a CPU skips its work."""
+    return lax.cond(is_due, lambda old: change(old), lambda old: old, state)

@@ -1,0 +1,65 @@
+"""The design that a robust tuning of the harmonic controller starts from."""
+
+from collections.abc import Collection
+
+import jax.numpy as jnp
+import numpy as np
+
+from jbeam import limits
+from jbeam.blocks.controllers.harmonic.design import usual_band, usual_window
+from jbeam.linear.dynamics import linear_plant, modes
+from jbeam.loop.loop import Loop, sampled_plant
+from jbeam.scenario.control_tables import Redesign
+from jbeam.scenario.harmonic_table import HarmonicTable
+
+_WINDOW = "controller.window"
+_VIRTUAL_SENSOR = "virtual_sensor.coefficients"
+
+# A mode within this share of a tone's frequency may lie right on it in a rig.
+_NEAR = 0.05
+# A probe of so many of that mode's time constants finds its steady answer.
+_TIME_CONSTANTS = 6
+# A window that is not so many times the usual one is not worth a look of its own.
+_LONGER = 2
+
+
+def design(table: HarmonicTable, loop: Loop, fixed: Collection[str]) -> Redesign:
+    """Give the controller a model, a virtual sensor, and a window that suits the structure.
+
+    Args:
+        table: The controller's.
+        loop: The scenario's.
+        fixed: The dotted keys that must stay as they are.
+
+    Returns:
+        The design. The model and the virtual sensor are left for the plant to give.
+    """
+    values: dict[str, object] = {
+        "controller.model": None,
+        "controller.model_taps": table.model_samples(),
+    }
+    tones = loop.disturbance.tones()
+    has_steady_tones = tones is not None and loop.disturbance.stationary
+    if has_steady_tones and not loop.judges_measurement and loop.reference is None:
+        values[_VIRTUAL_SENSOR] = "auto"
+    sizes = {}
+    if has_steady_tones and table.probe and table.window is None and _WINDOW not in fixed:
+        sizes[_WINDOW] = _windows(table, loop, np.asarray(tones))
+    return Redesign({key: value for key, value in values.items() if key not in fixed}, sizes)
+
+
+def _windows(table: HarmonicTable, loop: Loop, hertz: np.ndarray) -> list[int]:
+    """The usual window, and a longer one if a mode near a tone rings for longer than that."""
+    radians = 2 * np.pi * loop.sample_time
+    tones = jnp.asarray(radians * hertz)
+    band = usual_band(tones) if table.band is None else radians * jnp.asarray(table.band)
+    usual = min(int(usual_window(band, tones)), limits.MAX_SPAN)
+
+    found = modes(loop, linear_plant(loop))
+    is_near = (np.abs(found.frequency[:, None] / hertz - 1) < _NEAR).any(axis=1)
+    decays = radians * (found.frequency * found.damping_ratio)[is_near]
+    # The scenario's own run must have time to listen, to probe with each actuator, and to settle.
+    longest = min(loop.steps // (2 * (sampled_plant(loop).inputs + 2)), limits.MAX_SPAN)
+    slowest = max(decays.min(initial=np.inf), _TIME_CONSTANTS / max(longest, 1))
+    ringing = round(_TIME_CONSTANTS / slowest)
+    return [usual, ringing] if ringing > _LONGER * usual else [usual]
