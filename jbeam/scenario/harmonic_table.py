@@ -36,6 +36,12 @@ class HarmonicTable(ControllerTable):
         Setting("log", 1e-4, 0.1, tuned=True, starts=(0.001, 0.003, 0.01), cautious=-1),
         About("The share of a tone's error that is taken away in a sample.", "", ("mu",)),
     ] = 0.003
+    calming: Annotated[
+        Positive,
+        Field(le=1),
+        Setting("log", 0.05, 1.0),
+        About("The share of `step_size` that is left while only noise moves a tone."),
+    ] = 0.2
     tracking: Annotated[
         NonNegative,
         Field(le=2),

@@ -43,6 +43,7 @@ class Harmonic(AbstractController[HarmonicState]):
 
     start: Float[Array, ""]
     step_size: Float[Array, ""]
+    calming: Float[Array, ""]
     tracking: Float[Array, ""]
     control_weight: Float[Array, ""]
     equaliser_floor: Float[Array, ""]
@@ -81,6 +82,7 @@ class Harmonic(AbstractController[HarmonicState]):
         return HarmonicLaw(
             start=self.start,
             step_size=self.step_size,
+            calming=self.calming,
             window=window,
             room=room,
             tracker=self._tracker(tones, band, window, setup.outputs),
@@ -117,8 +119,8 @@ class Harmonic(AbstractController[HarmonicState]):
             listening_step=jnp.maximum(self.step_size, _SETTLINGS / window),
             resolution=np.pi / window,
             scout=Scout.over(band, window),
-            channels=outputs + self.tachometer,
-            first_guide=outputs if self.tachometer else 0,
+            outputs=outputs,
+            has_tachometer=self.tachometer,
         )
 
 

@@ -21,6 +21,10 @@ from jbeam.blocks.stages.listing import Listing
 
 # The path is looked up once in so many samples, in which a tone moves too little to change it.
 _LOOK_EVERY = 8
+# A phasor has more than noise to follow if its change has so many times the power that noise gives.
+_RESTLESS = 6.0
+# A calm tone keeps this share of its step size in each round. Its frequency must keep up with that.
+_SLOWING = 0.7
 # A sine or a cosine takes about as long as so many multiply-adds.
 _SINE = 10
 
@@ -34,6 +38,8 @@ class HarmonicState(NamedTuple):
     equaliser: Past
     engaged: Float[Array, " tones"]
     """The share of each tone that is being cancelled."""
+    pace: Float[Array, " tones"]
+    """The share of the step size that each tone has."""
     effect: Float[Array, " outputs"]
     """What the commands so far are thought to add to the next z."""
     count: Int[Array, ""]
@@ -51,6 +57,8 @@ class HarmonicLaw(AbstractController[HarmonicState]):
 
     start: Float[Array, ""]
     step_size: Float[Array, ""]
+    calming: Float[Array, ""]
+    """The least pace."""
     window: Int[Array, ""]
     """The samples in a round, at whose end tones are taken up, dropped and measured."""
     room: Float[Array, " inputs"] | None
@@ -63,7 +71,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
 
     @property
     def reads_disturbance(self) -> bool:
-        return self.tracker.first_guide > 0
+        return self.tracker.has_tachometer
 
     def init(self, setup: Setup) -> HarmonicState:
         tones = len(self.tracker.expected)
@@ -73,6 +81,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
             probe=self.probe.init(tones, setup.outputs, setup.inputs),
             equaliser=self.equaliser.init(),
             engaged=jnp.zeros(tones),
+            pace=jnp.ones(tones),
             effect=jnp.zeros(setup.outputs),
             count=jnp.zeros((), int),
         )
@@ -96,7 +105,8 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         rise = jnp.where(signals.adapting, self.step_size, 0)
         acts = signals.active & tracker.followed & self.probe.is_done(state.probe)
         engaged = jnp.where(acts, jnp.minimum(state.engaged + rise, 1), 0)
-        state = state._replace(tracker=tracker, engaged=engaged)
+        pace = jnp.where(engaged < 1, 1, state.pace)
+        state = state._replace(tracker=tracker, engaged=engaged, pace=pace)
 
         bump = self.probe.bump(state.count.astype(engaged.dtype))
         wanted = self._wanted(state, bump)
@@ -107,7 +117,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
 
         count = state.count + listens.astype(int)
         state = self._turned(state._replace(probe=probe, equaliser=equaliser, count=count), played)
-        review = functools.partial(self._reviewed, adapting=signals.adapting)
+        review = functools.partial(self._reviewed, is_limited=share < 1, adapting=signals.adapting)
         return _only_if(count >= self.window, review, state), command
 
     def coefficients(self, state: HarmonicState) -> Array:
@@ -116,7 +126,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         return jnp.where(state.tracker.followed, hertz, 0)
 
     def _step_sizes(self, state: HarmonicState) -> Float[Array, " tones"]:
-        return jnp.where(state.engaged > 0, self.step_size, self.tracker.listening_step)
+        return jnp.where(state.engaged > 0, state.pace * self.step_size, self.tracker.listening_step)
 
     def _disturbance(self, state: HarmonicState) -> Complex[Array, "tones outputs"]:
         return state.tracker.phasors[:, : len(state.effect)]
@@ -159,19 +169,22 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         turn = turn_by(tracker.pitch + tracker.trim)[:, None]
         effects = (state.path.gain * (turn * played)[:, None]).real
         return state._replace(
-            tracker=tracker._replace(phasors=turn * tracker.phasors),
-            probe=probe._replace(wave=turn[:, 0] * probe.wave, anchor=turn * probe.anchor),
+            tracker=self.tracker.turned(tracker, turn),
+            probe=probe._replace(wave=turn[:, 0] * probe.wave),
             effect=effects.sum(axis=(0, 2)),
         )
 
-    def _reviewed(self, state: HarmonicState, adapting: Bool[Array, ""]) -> HarmonicState:
-        # With a tachometer, the scout does not hear the sensors' noise.
-        noise = state.tracker.scout.heard * (not self.reads_disturbance)
-        tracker, review = self.tracker.reviewed(state.tracker, self._step_sizes(state))
-        state = state._replace(tracker=tracker, count=jnp.zeros_like(state.count))
+    def _reviewed(self, state: HarmonicState, is_limited: Bool[Array, ""], adapting: Bool[Array, ""]) -> HarmonicState:
+        steps = self._step_sizes(state)
+        tracker, review = self.tracker.reviewed(state.tracker, steps)
+        # Noise moves a phasor as a random walk, until that has lasted for a time constant.
+        by_noise = 4 * review.noise * steps**2 / (steps + 1 / self.window.astype(steps.dtype))
+        slower = jnp.maximum(_SLOWING * state.pace, self.calming)
+        pace = jnp.where(review.drift > _RESTLESS * by_noise, 1, slower)
+        state = state._replace(tracker=tracker, pace=pace, count=jnp.zeros_like(state.count))
         disturbance, gain = self._disturbance(state), state.path.gain
         probe = self.probe.reviewed(
-            state.probe, review, disturbance, tracker.pitch, gain, noise, adapting
+            state.probe, review, disturbance, tracker.pitch, gain, is_limited, adapting
         )
         return state._replace(probe=probe)
 
@@ -183,6 +196,9 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         c.size("LOOK_EVERY", _LOOK_EVERY, "samples between two looks at the path")
         c.constant("STEP_SIZE", self.step_size, "The share of its error that a phasor takes up")
         c.constant("LISTENING_STEP", self.tracker.listening_step, "The same where no loop is closed")
+        c.constant("CALMING", self.calming, "The least share of the step size that a tone has")
+        c.constant("SLOWING", _SLOWING, "The share of that which a calm tone keeps in a round")
+        c.constant("RESTLESS", _RESTLESS, "So many times a change by noise is a tone's own")
         if self.room is not None:
             c.constant("ROOM", self.room, "The largest amplitude of each command", "ACTUATORS")
         c.part("phasor", Phasors())
@@ -191,10 +207,11 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         c.part("probe", self.probe)
         c.part("equaliser", self.equaliser)
         c.state("engaged", "the share of each tone that is being cancelled", "TONES")
+        c.state("pace", "the share of the step size that each tone has", "TONES")
         c.state("effect", "what the commands so far are thought to add to the next z", "SENSORS")
         c.state("count", "the samples of this round so far", whole=True)
         outputs, inputs = c.length("SENSORS"), c.length("ACTUATORS")
-        a_tone = 6 * outputs * inputs + 12 * inputs + 4 * channels + 2 * _SINE
+        a_tone = 6 * outputs * inputs + 12 * inputs + 2 * _SINE
         c.cost(
             multiply_adds=tones * a_tone + _SINE,
             divisions=(tones + 1) * inputs,

@@ -21,6 +21,8 @@ _STEADY = 0.5
 _SIGNIFICANT = 4.0
 # A measurement counts half once its tone has moved by this share. The model does the rest.
 _REACH = 0.1
+# A tone that seems to have gained so many times its power may be the work of a wrong path.
+_SUSPECT = 4.0
 _LISTENING = 0
 
 
@@ -31,8 +33,6 @@ class ProbeState(NamedTuple):
     """0 while it is listened to, n while actuator n probes it, and one more under control."""
     wave: Complex[Array, " tones"]
     """The probe at the top of its bump."""
-    anchor: Complex[Array, "tones outputs"]
-    """The disturbance at the start of the round, turned on as if it were steady."""
     answer: Complex[Array, "tones outputs"]
     """The weighted sum of z times the conjugate of the wave."""
     played: Float[Array, " tones"]
@@ -41,6 +41,10 @@ class ProbeState(NamedTuple):
     """The measured path less the model."""
     measured_at: Float[Array, " tones"]
     """The frequency of that measurement."""
+    level: Float[Array, " tones"]
+    """The tone's power before it was probed."""
+    noise: Float[Array, " tones"]
+    """The mean square of the noise then. A probe's own answer would pass for more."""
 
 
 class Probe(Part):
@@ -54,15 +58,16 @@ class Probe(Part):
 
     def init(self, tones: int, outputs: int, inputs: int) -> ProbeState:
         """The state with nothing measured."""
-        at_sensors, zeros = jnp.zeros((tones, outputs), complex), jnp.zeros(tones)
+        zeros = jnp.zeros(tones)
         return ProbeState(
             stage=jnp.full(tones, self._first_stage(inputs)),
             wave=jnp.zeros(tones, complex),
-            anchor=at_sensors,
-            answer=at_sensors,
+            answer=jnp.zeros((tones, outputs), complex),
             played=zeros,
             error=jnp.zeros((tones, outputs, inputs), complex),
             measured_at=zeros,
+            level=zeros,
+            noise=zeros,
         )
 
     def reset(self, state: ProbeState) -> ProbeState:
@@ -109,7 +114,7 @@ class Probe(Part):
         disturbance: Complex[Array, "tones outputs"],
         pitch: Float[Array, " tones"],
         gain: Complex[Array, "tones outputs inputs"],
-        noise: Float[Array, ""],
+        is_limited: Bool[Array, ""],
         adapting: Bool[Array, ""],
     ) -> ProbeState:
         """End a round: take its measurements, and begin the next probes.
@@ -120,7 +125,7 @@ class Probe(Part):
             disturbance: The tracker's phasors at the sensors.
             pitch: Their frequencies.
             gain: The path that has been assumed there.
-            noise: The mean square of what the tones leave unexplained at the sensors.
+            is_limited: Whether the limit holds the command back.
             adapting: Whether a probe may begin.
 
         Returns:
@@ -128,10 +133,9 @@ class Probe(Part):
         """
         probing = self.probing(state)
         was_probed = probing.any(axis=1)
-        drift = power(disturbance - state.anchor).sum(axis=1)
-        is_steady = drift < _STEADY * power(state.anchor).sum(axis=1)
+        is_steady = review.drift < _STEADY * state.level
         is_measured = (probing & is_steady[:, None])[:, None]
-        found = self._measured_error(state, _column(gain, probing), noise)
+        found = self._measured_error(state, _column(gain, probing))
         error = jnp.where(is_measured, found[..., None], state.error)
         is_listening = ~review.is_kept | (state.stage == _LISTENING)
 
@@ -140,13 +144,16 @@ class Probe(Part):
         stage = jnp.where(was_probed & is_steady, state.stage + 1, done)
         begun = jnp.where(self.size > 0, adapting.astype(int), done)
         stage = jnp.where(is_listening, jnp.where(review.is_lasting, begun, _LISTENING), stage)
+        has_grown = self.is_done(state) & (review.size > _SUSPECT * state.level)
+        is_suspect = (self.size > 0) & is_limited & has_grown
         state = state._replace(
-            stage=stage,
-            anchor=disturbance,
+            stage=jnp.where(is_suspect, _LISTENING, stage),
             answer=jnp.zeros_like(state.answer),
             played=jnp.zeros_like(state.played),
             error=jnp.where(is_listening[:, None, None], 0, error),
             measured_at=jnp.where(was_probed, pitch, state.measured_at),
+            level=jnp.where(is_listening, review.size, state.level),
+            noise=jnp.where(is_listening, review.noise, state.noise),
         )
         return state._replace(wave=self._wave(disturbance, _column(gain, self.probing(state))))
 
@@ -154,12 +161,12 @@ class Probe(Part):
         return jnp.where(self.size > 0, _LISTENING, inputs + 1).astype(int)
 
     def _measured_error(
-        self, state: ProbeState, assumed: Complex[Array, "tones outputs"], noise: Array
+        self, state: ProbeState, assumed: Complex[Array, "tones outputs"]
     ) -> Complex[Array, "tones outputs"]:
         """The measured column less the assumed one, without what noise could account for."""
         scale = reciprocal(state.played * power(state.wave))
         error = state.answer * scale[:, None] - assumed
-        variance = 4 * self.window * noise * scale * reciprocal(state.played)
+        variance = 4 * self.window * state.noise * scale * reciprocal(state.played)
         doubt = _SIGNIFICANT * variance * reciprocal(power(error).sum(axis=1))
         return error * jnp.maximum(1 - doubt, 0)[:, None]
 
@@ -180,16 +187,18 @@ class Probe(Part):
         c.constant("STEADY", _STEADY, "A tone that changes by this share of its power is not steady")
         c.constant("SIGNIFICANT", _SIGNIFICANT, "So many variances of an error are not believed")
         c.constant("REACH", _REACH, "A measurement counts half once its tone has moved so much")
+        c.constant("SUSPECT", _SUSPECT, "So many times a tone's power may be a wrong path's work")
         c.state("wave", "each probe at the top of its bump", "TONES", "PARTS")
-        c.state("anchor", "the disturbance as the round began", "TONES", "SENSORS", "PARTS")
         c.state("answer", "the weighted sum of z times the wave", "TONES", "SENSORS", "PARTS")
         c.state("played", "the same of the share of the wave that was played", "TONES")
         about = "the measured path less the model"
         c.state("error", about, "TONES", "SENSORS", "ACTUATORS", "PARTS")
         c.state("measured_at", "the frequency of that measurement", "TONES")
+        c.state("level", "the tone's power before it was probed", "TONES")
+        c.state("noise", "the mean square of the noise then", "TONES")
         c.state("stage", "LISTENING, the actuator that probes, or DONE", "TONES", whole=True)
         tones = c.length("TONES")
-        c.cost(multiply_adds=tones * (6 * c.length("SENSORS") + 8), divisions=2 * tones)
+        c.cost(multiply_adds=tones * (3 * c.length("SENSORS") + 8), divisions=2 * tones)
 
 
 def _column(

@@ -3,7 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jbeam.blocks.controllers.harmonic.phasors import reciprocal
 from jbeam.blocks.stages.base import Part
@@ -59,14 +59,13 @@ class Scout(Part):
         return ScoutState(rest, rest, zero, zero, zero, zero, zero)
 
     def step(
-        self, state: ScoutState, error: Float[Array, " guides"], is_late: Bool[Array, ""]
+        self, state: ScoutState, error: Float[Array, " guides"], weight: Float[Array, ""]
     ) -> ScoutState:
-        """Take in a sample. `is_late` says whether it lies in the second half of its round."""
+        """Take in a sample, which has this weight in the round's means."""
         width = jnp.maximum(_WIDEST - state.narrowing, self.narrowest)
         kept = 1 - width
         inner = error + (1 + kept) * self._cosine(state) * state.last - kept * state.before_last
         output = width / 2 * (inner - state.before_last)
-        weight = jnp.where(is_late, self.weight, 0)
         return ScoutState(
             last=inner,
             before_last=state.last,
@@ -90,7 +89,6 @@ class Scout(Part):
         c.constant("WIDEST", _WIDEST, "The resonator's first width, in radians a sample")
         c.constant("NARROWEST", self.narrowest, "Its last")
         c.constant("SHRINKAGE", self.shrinkage, "The share of its width that a sample keeps")
-        c.constant("WEIGHT", self.weight, "Of a sample in the second half of a round")
         c.state("last", "the resonator's inner signal", "GUIDES")
         c.state("before_last", "the same a sample earlier", "GUIDES")
         c.state("narrowing", "how far the width has fallen below the widest")

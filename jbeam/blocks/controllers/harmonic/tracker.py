@@ -30,6 +30,8 @@ class TrackerState(NamedTuple):
     """There is a place for each tone that it can follow. Frequencies are in radians a sample."""
 
     phasors: Complex[Array, "tones channels"]
+    anchor: Complex[Array, "tones outputs"]
+    """Those of the sensors at the start of the round, turned on as if the tones were steady."""
     pitch: Float[Array, " tones"]
     trim: Float[Array, " tones"]
     """The latest changes of the frequency. One by one, float32 would round them away."""
@@ -39,6 +41,8 @@ class TrackerState(NamedTuple):
     """At the end of the round before."""
     unexplained: Float[Array, ""]
     """A running mean of the guides' squared error."""
+    noise: Float[Array, ""]
+    """The mean square of the sensors' error, over the second half of the round."""
     scout: ScoutState
 
 
@@ -49,6 +53,12 @@ class Review(NamedTuple):
     """Whether it still holds the same tone."""
     is_lasting: Bool[Array, " tones"]
     """Whether that tone is not dying away either."""
+    size: Float[Array, " tones"]
+    """Its power at the sensors."""
+    drift: Float[Array, " tones"]
+    """The power of its change in the round."""
+    noise: Float[Array, ""]
+    """The mean square of what the tones leave unexplained at the sensors."""
 
 
 class Tracker(Part):
@@ -71,19 +81,31 @@ class Tracker(Part):
     resolution: Float[Array, ""]
     """Two frequencies that are closer are one tone."""
     scout: Scout
-    channels: int = eqx.field(static=True)
-    first_guide: int = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
+    has_tachometer: bool = eqx.field(static=True)
+
+    @property
+    def channels(self) -> int:
+        """The sensors, and any tachometer."""
+        return self.outputs + self.has_tachometer
+
+    @property
+    def first_guide(self) -> int:
+        """The channels from this one on are guides."""
+        return self.outputs if self.has_tachometer else 0
 
     def init(self) -> TrackerState:
         """The state with the expected frequencies, and nothing heard."""
         zeros = jnp.zeros_like(self.expected)
         return TrackerState(
             phasors=jnp.zeros((len(zeros), self.channels), complex),
+            anchor=jnp.zeros((len(zeros), self.outputs), complex),
             pitch=self.expected,
             trim=zeros,
             followed=self.is_expected,
             earlier_power=zeros,
             unexplained=jnp.zeros(()),
+            noise=jnp.zeros(()),
             scout=self.scout.init(self.channels - self.first_guide),
         )
 
@@ -117,13 +139,19 @@ class Tracker(Part):
         size = power(guides).sum(axis=1) + _UNSURE * guide_step * unexplained
         # A phasor whose frequency is too low is pushed forward by this angle at each sample.
         pushed = -2 * guide_step * (guiding * guides.imag).sum(axis=1) * reciprocal(size)
+        weight = jnp.where(is_late, self.scout.weight, 0)
         return state._replace(
             phasors=state.phasors + 2 * steps * error,
             trim=state.trim + jnp.where(is_held, 0, self.tracking * guide_step * pushed),
             unexplained=unexplained,
+            noise=state.noise + weight * (error[: self.outputs] ** 2).sum(),
             # A tone's first frequency is soon forgotten, so its derivative is not worth the work.
-            scout=lax.stop_gradient(self.scout.step(state.scout, guiding, is_late)),
+            scout=lax.stop_gradient(self.scout.step(state.scout, guiding, weight)),
         )
+
+    def turned(self, state: TrackerState, turn: Complex[Array, "tones 1"]) -> TrackerState:
+        """The state with its phasors turned on to the next sample."""
+        return state._replace(phasors=turn * state.phasors, anchor=turn * state.anchor)
 
     def settled(self, state: TrackerState) -> TrackerState:
         """Move as much of each trim into its frequency as that can hold, within the band."""
@@ -155,21 +183,31 @@ class Tracker(Part):
         is_taken = is_new & (np.arange(len(powers)) == held_powers.argmin())
 
         is_kept = stays & ~is_taken
-        review = Review(is_kept, is_kept & (powers > _LASTING * state.earlier_power))
+        phasors = jnp.where(is_kept[:, None], state.phasors, 0)
+        at_sensors = phasors[:, : self.outputs]
+        review = Review(
+            is_kept=is_kept,
+            is_lasting=is_kept & (powers > _LASTING * state.earlier_power),
+            size=power(at_sensors).sum(axis=1),
+            drift=power(at_sensors - state.anchor).sum(axis=1),
+            noise=state.noise,
+        )
         pitch, trim, earlier_power = chosen(
             is_taken, (found, 0.0, found_power), (state.pitch, state.trim, powers)
         )
         return state._replace(
-            phasors=jnp.where(is_kept[:, None], state.phasors, 0),
+            phasors=phasors,
+            anchor=at_sensors,
             pitch=pitch,
             trim=trim,
             followed=stays | is_taken,
             earlier_power=earlier_power,
+            noise=jnp.zeros_like(state.noise),
             scout=self.scout.init(len(scout.last)),
         ), review
 
     def _by_channel(self, step_sizes: Float[Array, " tones"]) -> Float[Array, "tones channels"]:
-        is_sensor = np.arange(self.channels) < (self.first_guide or self.channels)
+        is_sensor = np.arange(self.channels) < self.outputs
         return jnp.where(is_sensor, step_sizes[:, None], self.listening_step)
 
     def declare(self, c: Listing) -> None:
@@ -186,16 +224,19 @@ class Tracker(Part):
         c.constant("PROMINENT", _PROMINENT, "A new tone's least share of what is unexplained")
         c.constant("NEGLIGIBLE", _NEGLIGIBLE, "A tone's least share of the strongest one's power")
         c.constant("LASTING", _LASTING, "A tone that keeps less of its power may be dying away")
+        c.constant("WEIGHT", self.scout.weight, "Of a sample in the second half of a round")
         c.part("scout", self.scout)
         c.state("phasors", "of the disturbance", "TONES", "CHANNELS", "PARTS")
+        c.state("anchor", "the same as the round began", "TONES", "SENSORS", "PARTS")
         c.state("pitch", "each tone's frequency, in radians a sample", "TONES")
         c.state("trim", "its latest changes, which one by one would be rounded away", "TONES")
         c.state("earlier_power", "each tone's, at the end of the round before", "TONES")
         c.state("unexplained", "a running mean of the guides' squared error")
+        c.state("noise", "the mean square of the sensors' error, late in the round")
         c.state("followed", "whether a place is in use", "TONES", whole=True)
         tones = len(self.expected)
         c.cost(
-            multiply_adds=tones * (2 * self.channels + 3 * guides + 5) + guides,
+            multiply_adds=tones * (10 * self.channels + 3 * guides + 5) + 2 * self.channels,
             divisions=tones,
-            stack=self.channels + tones,
+            stack=self.channels + 4 * tones,
         )
