@@ -108,9 +108,9 @@ def _contenders(level: int) -> dict[str, Contender]:
         },
         start={
             "filter.gain": 2.0,
-            "target.decay": 0.98,
+            "target.decay": 0.995,
             "target.gain": 1.5,
-            "controller.initial_covariance": 30.0,
+            "controller.initial_covariance": 8.0,
             "controller.control_weight": 1e-3,
             "controller.forgetting": 0.999,
             "controller.variable_forgetting": 0.01,

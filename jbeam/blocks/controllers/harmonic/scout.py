@@ -3,16 +3,20 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jbeam.blocks.controllers.harmonic.phasors import reciprocal
-from jbeam.blocks.stages.base import Part
+from jbeam.blocks.stages.base import Part, chosen
 from jbeam.blocks.stages.listing import Listing
 
 # A resonator of this width, in radians a sample, hears a tone anywhere in the band.
 _WIDEST = 0.5
 # Its last width times the window. It then settles within the half of a round that is left.
 _NARROWEST = 8.0
+# Between two equal tones it hesitates. So a second try goes on from there, this many times as wide.
+_SECOND_TRY = 4.0
+# A new tone must hold this share of what is unexplained. Each of six equal tones does.
+_PROMINENT = 0.15
 
 
 class ScoutState(NamedTuple):
@@ -31,6 +35,7 @@ class ScoutState(NamedTuple):
     """The mean square of the resonator's output, over the second half of the round."""
     heard: Float[Array, ""]
     """The same of its input."""
+    is_second_try: Bool[Array, ""]
 
 
 class Scout(Part):
@@ -54,9 +59,24 @@ class Scout(Part):
         return cls(jnp.cos(band[::-1]), narrowest, shrinkage, 2 / window)
 
     def init(self, guides: int) -> ScoutState:
-        """The state at the start of a round."""
+        """The state that has heard nothing."""
         rest, zero = jnp.zeros(guides, self.weight.dtype), jnp.zeros_like(self.weight)
-        return ScoutState(rest, rest, zero, zero, zero, zero, zero)
+        return ScoutState(rest, rest, zero, zero, zero, zero, zero, jnp.asarray(False))
+
+    def has_found(self, state: ScoutState) -> Bool[Array, ""]:
+        """Whether the round that has ended shows a tone."""
+        return state.passed > _PROMINENT * state.heard
+
+    def restarted(self, state: ScoutState) -> ScoutState:
+        """The state for the next round."""
+        fresh = self.init(len(state.last))
+        second_try = state._replace(
+            narrowing=jnp.maximum(_WIDEST - _SECOND_TRY * self.narrowest, 0),
+            passed=fresh.passed,
+            heard=fresh.heard,
+            is_second_try=jnp.asarray(True),
+        )
+        return chosen(self.has_found(state) | state.is_second_try, fresh, second_try)
 
     def step(
         self, state: ScoutState, error: Float[Array, " guides"], weight: Float[Array, ""]
@@ -66,7 +86,7 @@ class Scout(Part):
         kept = 1 - width
         inner = error + (1 + kept) * self._cosine(state) * state.last - kept * state.before_last
         output = width / 2 * (inner - state.before_last)
-        return ScoutState(
+        return state._replace(
             last=inner,
             before_last=state.last,
             narrowing=_WIDEST - self.shrinkage * width,
@@ -89,6 +109,9 @@ class Scout(Part):
         c.constant("WIDEST", _WIDEST, "The resonator's first width, in radians a sample")
         c.constant("NARROWEST", self.narrowest, "Its last")
         c.constant("SHRINKAGE", self.shrinkage, "The share of its width that a sample keeps")
+        resumed = max(_WIDEST - _SECOND_TRY * float(self.narrowest), 0)
+        c.constant("RESUMED", resumed, "The narrowing that a second try begins with")
+        c.constant("PROMINENT", _PROMINENT, "A new tone's least share of what is unexplained")
         c.state("last", "the resonator's inner signal", "GUIDES")
         c.state("before_last", "the same a sample earlier", "GUIDES")
         c.state("narrowing", "how far the width has fallen below the widest")
@@ -96,4 +119,5 @@ class Scout(Part):
         c.state("energy", "twice that with itself")
         c.state("passed", "the mean square of the resonator's output, late in the round")
         c.state("heard", "the same of its input")
+        c.state("is_second_try", "whether it has gone on from the round before", whole=True)
         c.cost(multiply_adds=9 * c.length("GUIDES") + 6, divisions=1)

@@ -18,8 +18,6 @@ from jbeam.blocks.stages.listing import Listing
 _PRESENT = 8.0
 # A phasor of half that power moves its frequency half as fast, so that a louder tone cannot lure it.
 _UNSURE = _PRESENT / 2
-# A new tone must hold this share of what is unexplained. Each of six equal tones does.
-_PROMINENT = 0.15
 # A tone with less than this share of the strongest one's power is not worth a place.
 _NEGLIGIBLE = 1e-6
 # A tone that keeps less than this share of its power for a round may be a mode that rings down.
@@ -179,7 +177,7 @@ class Tracker(Part):
         is_known = (stays & (jnp.abs(state.pitch - found) < reach)).any()
         held_powers = jnp.where(stays, powers, 0)
         is_worthy = found_power > jnp.maximum(held_powers.min(), least)
-        is_new = (scout.passed > _PROMINENT * scout.heard) & is_worthy & ~is_known
+        is_new = self.scout.has_found(scout) & is_worthy & ~is_known
         is_taken = is_new & (np.arange(len(powers)) == held_powers.argmin())
 
         is_kept = stays & ~is_taken
@@ -203,7 +201,7 @@ class Tracker(Part):
             followed=stays | is_taken,
             earlier_power=earlier_power,
             noise=jnp.zeros_like(state.noise),
-            scout=self.scout.init(len(scout.last)),
+            scout=self.scout.restarted(scout),
         ), review
 
     def _by_channel(self, step_sizes: Float[Array, " tones"]) -> Float[Array, "tones channels"]:
@@ -221,7 +219,6 @@ class Tracker(Part):
         c.constant("RESOLUTION", self.resolution, "Two frequencies that are closer are one tone")
         c.constant("PRESENT", _PRESENT, "A tone's least power, in step sizes times the noise's")
         c.constant("UNSURE", _UNSURE, "At this power, a frequency moves half as fast")
-        c.constant("PROMINENT", _PROMINENT, "A new tone's least share of what is unexplained")
         c.constant("NEGLIGIBLE", _NEGLIGIBLE, "A tone's least share of the strongest one's power")
         c.constant("LASTING", _LASTING, "A tone that keeps less of its power may be dying away")
         c.constant("WEIGHT", self.scout.weight, "Of a sample in the second half of a round")
