@@ -77,7 +77,9 @@ def force(loop: Loop, hertz: np.ndarray, controlled: bool = True) -> np.ndarray:
     turns = np.cumsum(hertz * (_TIME >= _ONSET), axis=1) / RATE
     shaking = _AMPLITUDE * np.sin(2 * np.pi * turns).sum(axis=0)
     recorded = Recorded(jnp.asarray(shaking[:, None]), jnp.ones(()), jnp.asarray(hertz[:1, 0]))
-    return np.ravel(_rollout(dataclasses.replace(loop, disturbance=recorded), controlled).measurement)
+    return np.ravel(
+        _rollout(dataclasses.replace(loop, disturbance=recorded), controlled).measurement
+    )
 
 
 def jumping(centre: Tones, jump: float) -> np.ndarray:
@@ -123,7 +125,8 @@ class Protocol:
 
 def _steady(tones: Tones, free: np.ndarray, quiet: np.ndarray) -> tuple[float, ...]:
     (hertz, before), (_, after) = (
-        signal.welch(each[_SETTLED], RATE, nperseg=_SEGMENT, detrend=False) for each in (free, quiet)
+        signal.welch(each[_SETTLED], RATE, nperseg=_SEGMENT, detrend=False)
+        for each in (free, quiet)
     )
     fall = 10 * np.log10(before / after)
     lines = [np.argmax(before * (np.abs(hertz - tone) < _NEAR)) for tone in tones]

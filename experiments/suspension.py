@@ -24,7 +24,7 @@ _FIRST_STEP = 0.4
 _REACH = 30.0
 # Settings are rounded to so many digits, so that the file holds exactly what was run.
 _DIGITS = 3
-# The least margin counts with this weight beside the shortfalls, so that it only decides a pass.
+# Margins count with this weight beside the shortfalls, so that they hardly ever buy one.
 _MARGIN_WEIGHT = 0.1
 # The search takes these keys as their distances from 1.
 _NEAR_ONE = ("controller.forgetting", "target.decay")
@@ -70,14 +70,16 @@ def _worst(found: Figures) -> list[float]:
 
 
 def _loss(found: Figures, level: int) -> float:
-    """The sum of the decibels by which aims are missed, less a share of the least margin."""
+    """The sum of the decibels by which aims are missed, less a reward for wide margins."""
     margins = []
     for aim, figure in zip(_aims(level), _worst(found), strict=True):
         if aim.bound is not None:
             is_in_db = aim.label.endswith("(dB)")
             excess = figure - aim.bound if is_in_db else 20 * np.log10(figure / aim.bound)
             margins.append(aim.way * excess)
-    loss = -np.minimum(margins, 0).sum() - _MARGIN_WEIGHT * np.min(margins)
+    # A narrow margin gains more from a decibel than a wide one does.
+    reward = np.log1p(np.maximum(margins, 0)).sum()
+    loss = -np.minimum(margins, 0).sum() - _MARGIN_WEIGHT * reward
     return float(loss) if np.isfinite(loss) else np.inf
 
 

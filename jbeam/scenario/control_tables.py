@@ -178,7 +178,7 @@ class ControllerTable(KindTable):
     section: ClassVar[str] = "controller"
     takes_target: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False
-    """Whether it is designed on its key `model` whatever the target, so that a design holds that."""
+    """Whether it is designed on its key `model` whatever the target, so that a design holds it."""
     chosen_keys: ClassVar[tuple[str, ...]] = ()
     """The keys whose values its block's `discrete_choices` offers to the tuner."""
     scales_with_filter: ClassVar[bool] = True

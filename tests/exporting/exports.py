@@ -110,6 +110,21 @@ SCENARIOS = {
             "supervisor": {"span": 32, "wait": 32},
         }
     ),
+    "harmonic": CALM.set(
+        {
+            "plant": {"actuator_node": [2, 3], "sensor_node": [2, 3]},
+            "disturbance": {"frequency": [60.0, 110.0], "amplitude": [1.0, 2.0]},
+            "actuator.limit": 0.6,
+            "controller": {
+                "kind": "harmonic",
+                "frequency": 61.0,  # It has to find the other tone.
+                "window": 44,
+                "step_size": 0.05,
+                "equaliser_taps": 6,
+                "model_taps": 128,
+            },
+        }
+    ),
 }
 
 

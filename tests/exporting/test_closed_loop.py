@@ -13,8 +13,9 @@ pytestmark = needs_cc
 PRECISIONS = ["float64", "float32"]
 BAD_INPUT, OVERFLOW = 1, 2  # the header's flags
 SAMPLES = np.arange(1600)
+SLOW_TO_EXPORT = ("coefficients", "supervised", "harmonic")
 CLOSED_LOOPS = [
-    pytest.param(case, marks=pytest.mark.slow) if case in ("coefficients", "supervised") else case
+    pytest.param(case, marks=pytest.mark.slow) if case in SLOW_TO_EXPORT else case
     for case in SCENARIOS
     if case != "static"
 ]

@@ -18,7 +18,7 @@ from jbeam.settings import Natural
 
 # Frequencies here are in radians a sample.
 
-# The band reaches so many times below the lowest tone, which lets the machine run at half its speed.
+# The band reaches so many times below the lowest tone, so the machine may run at half its speed.
 _BELOW = 2.0
 # It reaches so many times above the highest, which takes in the first few harmonics.
 _ABOVE = 4.0
@@ -82,6 +82,7 @@ class Harmonic(AbstractController[HarmonicState]):
         return HarmonicLaw(
             start=self.start,
             step_size=self.step_size,
+            tracking=self.tracking,
             calming=self.calming,
             window=window,
             room=room,
@@ -115,7 +116,6 @@ class Harmonic(AbstractController[HarmonicState]):
             band=band,
             expected=jnp.concatenate([known, jnp.full(places - len(known), band[0])]),
             is_expected=jnp.arange(places) < len(known),
-            tracking=self.tracking,
             listening_step=jnp.maximum(self.step_size, _SETTLINGS / window),
             resolution=np.pi / window,
             scout=Scout.over(band, window),

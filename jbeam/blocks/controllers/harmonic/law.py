@@ -25,6 +25,8 @@ _LOOK_EVERY = 8
 _RESTLESS = 6.0
 # A calm tone keeps this share of its step size in each round. Its frequency must keep up with that.
 _SLOWING = 0.7
+# Where no loop is closed, a frequency settles soonest at this `tracking`.
+_LISTENING_TRACKING = 0.5
 # A sine or a cosine takes about as long as so many multiply-adds.
 _SINE = 10
 
@@ -57,6 +59,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
 
     start: Float[Array, ""]
     step_size: Float[Array, ""]
+    tracking: Float[Array, ""]
     calming: Float[Array, ""]
     """The least pace."""
     window: Int[Array, ""]
@@ -125,8 +128,14 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         hertz = state.tracker.pitch / (2 * np.pi * self.sample_time)
         return jnp.where(state.tracker.followed, hertz, 0)
 
+    @property
+    def _listening_tracking(self) -> Float[Array, ""]:
+        return _LISTENING_TRACKING * jnp.sign(self.tracking)
+
     def _step_sizes(self, state: HarmonicState) -> Float[Array, " tones"]:
-        return jnp.where(state.engaged > 0, state.pace * self.step_size, self.tracker.listening_step)
+        return jnp.where(
+            state.engaged > 0, state.pace * self.step_size, self.tracker.listening_step
+        )
 
     def _disturbance(self, state: HarmonicState) -> Complex[Array, "tones outputs"]:
         return state.tracker.phasors[:, : len(state.effect)]
@@ -140,10 +149,13 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         reading = signals.error - state.effect
         if self.reads_disturbance:
             reading = jnp.append(reading, signals.disturbance)
+        trackings = jnp.where(state.engaged > 0, self.tracking, self._listening_tracking)
         # A probe would pull the frequency that it is measuring at.
-        is_held = self.probe.probing(state.probe).any(axis=1)
-        is_late = 2 * state.count >= self.window
-        return self.tracker.step(state.tracker, reading, self._step_sizes(state), is_held, is_late)
+        trackings = jnp.where(self.probe.probing(state.probe).any(axis=1), 0, trackings)
+        progress = state.count.astype(reading.dtype) / self.probe.window
+        return self.tracker.step(
+            state.tracker, reading, self._step_sizes(state), trackings, progress
+        )
 
     def _wanted(self, state: HarmonicState, bump: Array) -> Complex[Array, "tones inputs"]:
         """The phasors that cancel the tones, or probe them, before the limit has its say."""
@@ -174,7 +186,9 @@ class HarmonicLaw(AbstractController[HarmonicState]):
             effect=effects.sum(axis=(0, 2)),
         )
 
-    def _reviewed(self, state: HarmonicState, is_limited: Bool[Array, ""], adapting: Bool[Array, ""]) -> HarmonicState:
+    def _reviewed(
+        self, state: HarmonicState, is_limited: Bool[Array, ""], adapting: Bool[Array, ""]
+    ) -> HarmonicState:
         steps = self._step_sizes(state)
         tracker, review = self.tracker.reviewed(state.tracker, steps)
         # Noise moves a phasor as a random walk, until that has lasted for a time constant.
@@ -195,7 +209,11 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         c.size("WINDOW", self.window, "samples in a round")
         c.size("LOOK_EVERY", _LOOK_EVERY, "samples between two looks at the path")
         c.constant("STEP_SIZE", self.step_size, "The share of its error that a phasor takes up")
-        c.constant("LISTENING_STEP", self.tracker.listening_step, "The same where no loop is closed")
+        c.constant(
+            "LISTENING_STEP", self.tracker.listening_step, "The same where no loop is closed"
+        )
+        c.constant("TRACKING", self.tracking, "A frequency's speed, as a share of its phasor's")
+        c.constant("LISTENING_TRACKING", self._listening_tracking, "The same with no loop closed")
         c.constant("CALMING", self.calming, "The least share of the step size that a tone has")
         c.constant("SLOWING", _SLOWING, "The share of that which a calm tone keeps in a round")
         c.constant("RESTLESS", _RESTLESS, "So many times a change by noise is a tone's own")
@@ -214,7 +232,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         a_tone = 6 * outputs * inputs + 12 * inputs + 2 * _SINE
         c.cost(
             multiply_adds=tones * a_tone + _SINE,
-            divisions=(tones + 1) * inputs,
+            divisions=(tones + 1) * inputs + 1,
             stack=tones * (2 * inputs + 2) + channels,
         )
 

@@ -29,7 +29,7 @@ class AtTones(NamedTuple):
 
 
 class Path(Part):
-    """A table of the model, whose frequencies rise in equal ratios. They are in radians a sample."""
+    """A table of the model, whose frequencies rise in equal ratios, in radians a sample."""
 
     c_template: ClassVar[str] = "path.c.j2"
 

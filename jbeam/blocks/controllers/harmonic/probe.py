@@ -85,7 +85,9 @@ class Probe(Part):
 
     def interrupted(self, state: ProbeState, active: Bool[Array, ""]) -> ProbeState:
         """Give up any probe whose command is not used."""
-        return state._replace(stage=jnp.where(active | self.is_done(state), state.stage, _LISTENING))
+        return state._replace(
+            stage=jnp.where(active | self.is_done(state), state.stage, _LISTENING)
+        )
 
     def bump(self, count: Int[Array, ""]) -> Float[Array, ""]:
         """The share of its wave that a probe plays at this sample of a round."""
@@ -184,7 +186,9 @@ class Probe(Part):
         c.size("FIRST_STAGE", _LISTENING if self.size > 0 else done, "without probes, the last")
         c.constant("SIZE", self.size, "The motion that a probe is to cause, as a share of its tone")
         c.constant("PACE", 2 * np.pi / self.window, "The bump's frequency, in radians a sample")
-        c.constant("STEADY", _STEADY, "A tone that changes by this share of its power is not steady")
+        c.constant(
+            "STEADY", _STEADY, "A tone that changes by this share of its power is not steady"
+        )
         c.constant("SIGNIFICANT", _SIGNIFICANT, "So many variances of an error are not believed")
         c.constant("REACH", _REACH, "A measurement counts half once its tone has moved so much")
         c.constant("SUSPECT", _SUSPECT, "So many times a tone's power may be a wrong path's work")

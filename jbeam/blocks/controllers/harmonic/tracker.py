@@ -16,12 +16,14 @@ from jbeam.blocks.stages.listing import Listing
 # White noise gives a phasor a power of twice the step size times its own. A tone must have this
 # many times the product, which noise reaches in one round of fifty.
 _PRESENT = 8.0
-# A phasor of half that power moves its frequency half as fast, so that a louder tone cannot lure it.
+# A phasor of half that power moves its frequency half as fast, so a louder tone cannot lure it.
 _UNSURE = _PRESENT / 2
 # A tone with less than this share of the strongest one's power is not worth a place.
 _NEGLIGIBLE = 1e-6
 # A tone that keeps less than this share of its power for a round may be a mode that rings down.
 _LASTING = 0.5
+# For this share of its first round, a phasor is still too small to say where its frequency lies.
+_GROWING = 0.25
 
 
 class TrackerState(NamedTuple):
@@ -35,6 +37,8 @@ class TrackerState(NamedTuple):
     """The latest changes of the frequency. One by one, float32 would round them away."""
     followed: Bool[Array, " tones"]
     """Whether the place is in use."""
+    is_new: Bool[Array, " tones"]
+    """Whether this is its tone's first round."""
     earlier_power: Float[Array, " tones"]
     """At the end of the round before."""
     unexplained: Float[Array, ""]
@@ -72,8 +76,6 @@ class Tracker(Part):
     expected: Float[Array, " tones"]
     """The frequency that each place starts with."""
     is_expected: Bool[Array, " tones"]
-    tracking: Float[Array, ""]
-    """The speed of a frequency, as a share of that of its phasor."""
     listening_step: Float[Array, ""]
     """The step size where no loop is closed, so that none can turn unstable."""
     resolution: Float[Array, ""]
@@ -101,6 +103,7 @@ class Tracker(Part):
             pitch=self.expected,
             trim=zeros,
             followed=self.is_expected,
+            is_new=self.is_expected,
             earlier_power=zeros,
             unexplained=jnp.zeros(()),
             noise=jnp.zeros(()),
@@ -112,8 +115,8 @@ class Tracker(Part):
         state: TrackerState,
         reading: Float[Array, " channels"],
         step_sizes: Float[Array, " tones"],
-        is_held: Bool[Array, " tones"],
-        is_late: Bool[Array, ""],
+        trackings: Float[Array, " tones"],
+        progress: Float[Array, ""],
     ) -> TrackerState:
         """Learn from one sample.
 
@@ -121,8 +124,8 @@ class Tracker(Part):
             state: With its phasors turned on to this sample.
             reading: What each channel would show without control.
             step_sizes: For the sensors' phasors.
-            is_held: Whether a frequency is to stay as it is.
-            is_late: Whether the sample lies in the second half of its round.
+            trackings: The speed of each frequency, as a share of that of its phasor.
+            progress: The share of the round that has passed.
 
         Returns:
             The next state.
@@ -137,10 +140,11 @@ class Tracker(Part):
         size = power(guides).sum(axis=1) + _UNSURE * guide_step * unexplained
         # A phasor whose frequency is too low is pushed forward by this angle at each sample.
         pushed = -2 * guide_step * (guiding * guides.imag).sum(axis=1) * reciprocal(size)
-        weight = jnp.where(is_late, self.scout.weight, 0)
+        is_growing = state.is_new & (progress < _GROWING)
+        weight = jnp.where(2 * progress >= 1, self.scout.weight, 0)
         return state._replace(
             phasors=state.phasors + 2 * steps * error,
-            trim=state.trim + jnp.where(is_held, 0, self.tracking * guide_step * pushed),
+            trim=state.trim + jnp.where(is_growing, 0, trackings * guide_step * pushed),
             unexplained=unexplained,
             noise=state.noise + weight * (error[: self.outputs] ** 2).sum(),
             # A tone's first frequency is soon forgotten, so its derivative is not worth the work.
@@ -199,6 +203,7 @@ class Tracker(Part):
             pitch=pitch,
             trim=trim,
             followed=stays | is_taken,
+            is_new=is_taken,
             earlier_power=earlier_power,
             noise=jnp.zeros_like(state.noise),
             scout=self.scout.restarted(scout),
@@ -215,7 +220,7 @@ class Tracker(Part):
         c.constant("EXPECTED", self.expected, "The first frequencies, in radians a sample", "TONES")
         c.constant("LOWEST", self.band[0], "The lower end of the band")
         c.constant("HIGHEST", self.band[1], "Its upper end")
-        c.constant("TRACKING", self.tracking, "A frequency's speed, as a share of its phasor's")
+        c.constant("GROWING", _GROWING, "The share of a round for which a new frequency is held")
         c.constant("RESOLUTION", self.resolution, "Two frequencies that are closer are one tone")
         c.constant("PRESENT", _PRESENT, "A tone's least power, in step sizes times the noise's")
         c.constant("UNSURE", _UNSURE, "At this power, a frequency moves half as fast")
@@ -231,6 +236,7 @@ class Tracker(Part):
         c.state("unexplained", "a running mean of the guides' squared error")
         c.state("noise", "the mean square of the sensors' error, late in the round")
         c.state("followed", "whether a place is in use", "TONES", whole=True)
+        c.state("is_new", "whether this is its tone's first round", "TONES", whole=True)
         tones = len(self.expected)
         c.cost(
             multiply_adds=tones * (10 * self.channels + 3 * guides + 5) + 2 * self.channels,
