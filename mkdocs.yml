@@ -23,6 +23,7 @@ nav:
       - A laboratory beam: beam.md
       - Your structure: your-structure.md
       - Your controller: your-controller.md
+      - The harmonic controller: harmonic.md
       - The digital chain: chain.md
   - Work with a rig:
       - Identify: identify.md

@@ -7,7 +7,16 @@ from pydantic import Field
 
 from jbeam import limits
 from jbeam.scenario.control_tables import ControllerTable, Model, ModelTaps, Redesign, Start
-from jbeam.scenario.fields import About, Context, Count, NonNegative, Positive, as_list, listed
+from jbeam.scenario.fields import (
+    About,
+    Context,
+    Count,
+    NonNegative,
+    Positive,
+    as_list,
+    flattened,
+    listed,
+)
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:
@@ -41,7 +50,7 @@ class HarmonicTable(ControllerTable):
         Field(le=1),
         Setting("log", 0.05, 1.0),
         About("The share of `step_size` that is left while only noise moves a tone."),
-    ] = 0.2
+    ] = 0.1
     tracking: Annotated[
         NonNegative,
         Field(le=2),
@@ -143,6 +152,11 @@ class HarmonicTable(ControllerTable):
             yield (
                 f"controller.frequency = {self.frequency} does not lie within controller.band = "
                 f"{self.band}. Widen the band, or remove it."
+            )
+        if (limit := scenario.actuator.limit) is not None and 0 in flattened(limit):
+            yield (
+                f"actuator.limit = {limit} has an end at zero, but a sine needs room on both "
+                "sides. Give the actuator a bias on the rig, and state the limits about that."
             )
         if self.most_tones and len(tones) > self.most_tones:
             yield (

@@ -120,6 +120,7 @@ SCENARIOS = {
                 "frequency": 61.0,  # It has to find the other tone.
                 "window": 44,
                 "step_size": 0.05,
+                "control_weight": 1e-3,
                 "equaliser_taps": 6,
                 "model_taps": 128,
             },

@@ -12,6 +12,7 @@ from jbeam.exporting.listings import all_parts, list_stages
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainInput
 from jbeam.loop.loop import sampled_plant
+from jbeam.scenario.scenario import designed
 from jbeam.studies.exporting import shipped_chain
 from tests.exporting.exports import SCENARIOS, needs_cc, program, run
 from tests.small_beam import DT, assert_close, trace
@@ -67,7 +68,7 @@ def inputs_of_the_c(case, script, commands):
 
 
 def chain_of(case, precision):
-    loop = SCENARIOS[case].build()
+    loop = designed(SCENARIOS[case]).build()
     return shipped_chain(loop, sampled_plant(loop), coarse_rounding=precision == "float32")
 
 

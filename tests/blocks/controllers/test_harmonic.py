@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, signal
+from scipy import linalg, optimize, signal
 
 import jbeam
 from jbeam.blocks.controllers.harmonic.path import modelled
+from jbeam.blocks.controllers.harmonic.sharing import Sharing
 from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.scenario import tunable
 from jbeam.scenario.fields import Context
@@ -84,7 +85,7 @@ def _run(controller, system, shaking, noise, limit, tachometer):
 
 def run(controller, shaking=BOTH, system=MODEL, noise=0.0, limit=100.0, tachometer=0 * BOTH[:, 0]):
     hiss = noise * np.random.default_rng(0).standard_normal(shaking.shape)
-    return _run(controller, system, shaking, hiss, np.asarray(limit), tachometer)
+    return _run(controller, system, shaking, hiss, limit * np.ones(2), tachometer)
 
 
 def rms(samples):
@@ -151,12 +152,29 @@ def test_a_probe_measures_the_true_path_where_the_model_would_fail(rig):
     assert rms(run(block(step_size=0.003, probe=0.0), system=rig).motion[LATE]) > rms(BOTH)
 
 
-def test_the_tones_share_the_limit_and_nothing_is_clipped():
+def test_the_tones_share_the_limit_so_as_to_leave_the_least_motion():
     needed = [np.linalg.solve(response(MODEL, f), p) for f, p in zip(TONES, PATTERNS, strict=True)]
-    limit = 0.6 * np.abs(needed).sum(axis=0).max()
-    found = run(block(probe=0.0), limit=limit)
-    assert np.abs(found.commands[LATE]).max() < 1.001 * limit
-    assert_close(found.motion[LATE], 0.4 * BOTH[LATE], 0.01)
+    loads, sizes = np.abs(needed)[:, 0], (np.abs(PATTERNS) ** 2).sum(axis=1)
+    limit = 0.6 * loads.sum()
+    within = optimize.LinearConstraint(loads, ub=limit)
+    best = optimize.minimize(lambda x: sizes @ (1 - x) ** 2, [0, 0], constraints=within, tol=1e-12)
+    assert np.ptp(best.x) > 0.1
+    found = run(block(probe=0.0), limit=(limit, 100.0))
+    assert np.abs(found.commands[LATE, 0]).max() < 1.001 * limit
+    left = sum(map(tone, TONES, (1 - best.x)[:, None] * PATTERNS))
+    assert_close(found.motion[LATE], left[LATE], 0.01)
+
+
+def test_no_limit_is_passed_when_several_bind_or_a_tone_is_given_up():
+    random = np.random.default_rng(0)
+    amplitudes, sizes = (
+        10 ** random.uniform(-2, 1, (200, 3, 2)),
+        10 ** random.uniform(-3, 0, (200, 3)),
+    )
+    shares = jax.jit(jax.vmap(Sharing(np.array([1.0, 0.5])).shares))(amplitudes, sizes)
+    assert shares.min() == 0
+    assert shares.max() == 1
+    assert ((shares[..., None] * amplitudes).sum(axis=1) < np.array([1, 2]) + 1e-12).all()
 
 
 @pytest.mark.parametrize("calming", [1.0, 0.2])
@@ -188,28 +206,29 @@ def test_the_gradient_matches_central_differences():
         moved = {
             key: getattr(given, key) * jnp.exp(log) for key, log in zip(keys, logs, strict=True)
         }
-        motion = run(dataclasses.replace(given, **moved), system=plant((47.0, 145.0))).motion
+        controller = dataclasses.replace(given, **moved)
+        motion = run(controller, system=plant((47.0, 145.0))).motion
         return jnp.log((motion[900:2000] ** 2).sum())
 
     expected = [(figure(step) - figure(-step)) / 2e-5 for step in 1e-5 * np.eye(len(keys))]
-    np.testing.assert_allclose(jax.jit(jax.grad(figure))(np.zeros(len(keys))), expected, 1e-3)
+    np.testing.assert_allclose(jbeam.jit(jax.grad(figure))(np.zeros(len(keys))), expected, 1e-3)
 
 
-@pytest.mark.parametrize("inputs", [2, pytest.param(1, marks=pytest.mark.slow)])
-def test_the_table_holds_the_model_through_the_filter_of_linear_prediction(inputs):
+def test_the_table_holds_the_model_through_the_filter_of_linear_prediction():
+    # With one sensor for two actuators, the inverse is taken the other way round.
     pitch, floor, weight, taps = 2 * np.pi * np.array(TONES) / RATE, 0.7, 1e-3, 12
 
     @jax.jit
     def designed():
         band = jnp.array([0.2, 2.0])
-        path, equaliser = modelled(PULSE[..., :inputs], band, pitch, taps, floor, weight)
+        path, equaliser = modelled(PULSE[:, :1], band, pitch, taps, floor, weight)
         return path.at(pitch, 0.0), equaliser.taps
 
     at_tones, filters = designed()
-    gains = np.array([response(MODEL, hertz)[:, :inputs] for hertz in TONES])
+    gains = np.array([response(MODEL, hertz)[:1] for hertz in TONES])
     usual = np.sqrt((np.abs(gains) ** 2).sum(axis=1).prod(axis=0))
     for index, found in enumerate(filters.T):
-        pulse = PULSE[..., index]
+        pulse = PULSE[:, 0, index]
         correlation = np.array([np.vdot(pulse[lag:], pulse[: 2048 - lag]) for lag in range(taps)])
         correlation[0] += floor**2 * usual[index]
         predictor = linalg.solve_toeplitz(correlation[:-1], correlation[1:])
@@ -219,22 +238,23 @@ def test_the_table_holds_the_model_through_the_filter_of_linear_prediction(input
     assert_close(at_tones.gain, gains * boosts[:, None], 1e-3)
     assert_close(at_tones.boost, np.abs(boosts), 1e-3)
     for gain, inverse in zip(at_tones.gain, at_tones.inverse, strict=True):
-        ridge = weight * np.linalg.norm(gain) ** 2 * np.eye(inputs)
+        ridge = weight * np.linalg.norm(gain) ** 2 * np.eye(2)
         assert_close(inverse, np.linalg.solve(gain.conj().T @ gain + ridge, gain.conj().T))
 
 
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"band": [50.0, 10.0]}, "controller.band must rise"),
-        ({"band": [50.0, 200.0]}, "Nyquist frequency of 200 Hz"),
-        ({"band": [30.0, 90.0], "frequency": 20.0}, "Widen the band"),
-        ({"frequency": [20.0, 40.0], "most_tones": 1}, "controller.most_tones is 1"),
+        ({"controller.band": [50.0, 10.0]}, "controller.band must rise"),
+        ({"controller.band": [50.0, 200.0]}, "Nyquist frequency of 200 Hz"),
+        ({"controller": {"band": [30.0, 90.0], "frequency": 20.0}}, "Widen the band"),
+        ({"controller": {"frequency": [20.0, 40.0], "most_tones": 1}}, "most_tones is 1"),
+        ({"actuator.limit": [0.0, 1.0]}, "room on both sides"),
     ],
 )
 def test_keys_that_contradict_each_other_are_named(keys, message):
     with pytest.raises(jbeam.InputError, match=message):
-        SMALL.set({"controller": {"kind": "harmonic", **keys}})
+        SMALL.set({"controller.kind": "harmonic"}).set(keys)
 
 
 def test_a_part_that_is_switched_off_is_not_tuned():

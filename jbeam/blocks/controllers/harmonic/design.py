@@ -12,6 +12,7 @@ from jbeam.blocks.controllers.harmonic.law import HarmonicLaw, HarmonicState
 from jbeam.blocks.controllers.harmonic.path import modelled
 from jbeam.blocks.controllers.harmonic.probe import Probe
 from jbeam.blocks.controllers.harmonic.scout import Scout
+from jbeam.blocks.controllers.harmonic.sharing import Sharing
 from jbeam.blocks.controllers.harmonic.tracker import Tracker
 from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.settings import Natural
@@ -75,20 +76,20 @@ class Harmonic(AbstractController[HarmonicState]):
         path, equaliser = modelled(
             pulse, band, tones, self.equaliser_taps, self.equaliser_floor, self.control_weight
         )
-        room = None
+        per_limit = jnp.zeros(setup.inputs)
         if setup.bounds is not None:
             lowest, highest = setup.bounds
-            room = jnp.broadcast_to(jnp.minimum(-lowest, highest), (setup.inputs,))
+            per_limit += 1 / jnp.minimum(-lowest, highest)
         return HarmonicLaw(
             start=self.start,
             step_size=self.step_size,
             tracking=self.tracking,
             calming=self.calming,
             window=window,
-            room=room,
             tracker=self._tracker(tones, band, window, setup.outputs),
             path=path,
             probe=Probe(self.probe, window.astype(float)),
+            sharing=Sharing(per_limit),
             equaliser=equaliser,
             sample_time=setup.sample_time,
         )

@@ -15,6 +15,7 @@ from jbeam.blocks.controllers.harmonic.equaliser import Equaliser, Past
 from jbeam.blocks.controllers.harmonic.path import AtTones, Path
 from jbeam.blocks.controllers.harmonic.phasors import Phasors, power, root, turn_by
 from jbeam.blocks.controllers.harmonic.probe import Probe, ProbeState
+from jbeam.blocks.controllers.harmonic.sharing import Sharing
 from jbeam.blocks.controllers.harmonic.tracker import Tracker, TrackerState
 from jbeam.blocks.stages.base import Fault, Setup, Signals, chosen
 from jbeam.blocks.stages.listing import Listing
@@ -64,11 +65,10 @@ class HarmonicLaw(AbstractController[HarmonicState]):
     """The least pace."""
     window: Int[Array, ""]
     """The samples in a round, at whose end tones are taken up, dropped and measured."""
-    room: Float[Array, " inputs"] | None
-    """The largest amplitude of each command, if there is a limit."""
     tracker: Tracker
     path: Path
     probe: Probe
+    sharing: Sharing
     equaliser: Equaliser
     sample_time: float = eqx.field(static=True)
 
@@ -113,14 +113,15 @@ class HarmonicLaw(AbstractController[HarmonicState]):
 
         bump = self.probe.bump(state.count.astype(engaged.dtype))
         wanted = self._wanted(state, bump)
-        share = self._share(wanted, state.path.boost)
-        played = share * wanted
+        sizes = power(self._disturbance(state)).sum(axis=1)
+        shares = self.sharing.shares(state.path.boost * root(power(wanted)), sizes)
+        played = shares[:, None] * wanted
         equaliser, command = self.equaliser.step(state.equaliser, played.real.sum(axis=0))
-        probe = self.probe.step(state.probe, signals.error, jnp.where(listens, bump, 0), share)
+        probe = self.probe.step(state.probe, signals.error, jnp.where(listens, bump, 0), shares)
 
         count = state.count + listens.astype(int)
         state = self._turned(state._replace(probe=probe, equaliser=equaliser, count=count), played)
-        review = functools.partial(self._reviewed, is_limited=share < 1, adapting=signals.adapting)
+        review = functools.partial(self._reviewed, is_limited=shares < 1, adapting=signals.adapting)
         return _only_if(count >= self.window, review, state), command
 
     def coefficients(self, state: HarmonicState) -> Array:
@@ -163,16 +164,6 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         probes = jnp.where(self.probe.probing(state.probe), bump * state.probe.wave[:, None], 0)
         return state.engaged[:, None] * cancelling + probes
 
-    def _share(
-        self, wanted: Complex[Array, "tones inputs"], boost: Float[Array, "tones inputs"]
-    ) -> Float[Array, ""]:
-        """All phasors shrink by one factor, so that no clipping makes new tones."""
-        if self.room is None:
-            return jnp.ones((), boost.dtype)
-        peaks = (boost * root(power(wanted))).sum(axis=0)
-        is_over = peaks > self.room
-        return jnp.where(is_over, self.room / jnp.where(is_over, peaks, 1), 1).min()
-
     def _turned(
         self, state: HarmonicState, played: Complex[Array, "tones inputs"]
     ) -> HarmonicState:
@@ -187,7 +178,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         )
 
     def _reviewed(
-        self, state: HarmonicState, is_limited: Bool[Array, ""], adapting: Bool[Array, ""]
+        self, state: HarmonicState, is_limited: Bool[Array, " tones"], adapting: Bool[Array, ""]
     ) -> HarmonicState:
         steps = self._step_sizes(state)
         tracker, review = self.tracker.reviewed(state.tracker, steps)
@@ -217,12 +208,11 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         c.constant("CALMING", self.calming, "The least share of the step size that a tone has")
         c.constant("SLOWING", _SLOWING, "The share of that which a calm tone keeps in a round")
         c.constant("RESTLESS", _RESTLESS, "So many times a change by noise is a tone's own")
-        if self.room is not None:
-            c.constant("ROOM", self.room, "The largest amplitude of each command", "ACTUATORS")
         c.part("phasor", Phasors())
         c.part("tracker", self.tracker)
         c.part("path", self.path)
         c.part("probe", self.probe)
+        c.part("sharing", self.sharing)
         c.part("equaliser", self.equaliser)
         c.state("engaged", "the share of each tone that is being cancelled", "TONES")
         c.state("pace", "the share of the step size that each tone has", "TONES")
@@ -232,8 +222,8 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         a_tone = 6 * outputs * inputs + 12 * inputs + 2 * _SINE
         c.cost(
             multiply_adds=tones * a_tone + _SINE,
-            divisions=(tones + 1) * inputs + 1,
-            stack=tones * (2 * inputs + 2) + channels,
+            divisions=tones * inputs + 1,
+            stack=tones * (3 * inputs + 4) + channels,
         )
 
 

@@ -58,7 +58,9 @@ class Path(Part):
     def declare(self, c: Listing) -> None:
         lines, outputs, inputs = self.gain.shape
         c.size("LINES", lines, "frequencies in the table, which rise in equal ratios")
-        c.size("COLUMNS", inputs + outputs, "of the equations that give the inverse")
+        fewer = c.size("FEWER", min(inputs, outputs), "the sensors or the actuators, if fewer")
+        more = c.size("MORE", max(inputs, outputs), "the others")
+        c.size("COLUMNS", fewer + more, "of the equations that give the inverse")
         parts = np.stack([self.gain.real, self.gain.imag], axis=-1)
         about = "The model, from the equaliser's input to z"
         c.constant("GAIN", parts, about, "LINES", "SENSORS", "ACTUATORS", "PARTS")
@@ -70,12 +72,12 @@ class Path(Part):
         c.state("inverse", "its weighted inverse", "TONES", "ACTUATORS", "SENSORS", "PARTS")
         c.state("boost", "the equaliser's magnitude there", "TONES", "ACTUATORS")
         looking_up = 6 * outputs * inputs + inputs + _LOGARITHM
-        solving = 4 * inputs**2 * outputs + 2 * inputs**2 * (inputs + 2 * outputs)
+        solving = 2 * fewer**2 * (fewer + 4 * more)
         tones = c.length("TONES")
         c.cost(
             multiply_adds=tones * (looking_up + solving),
-            divisions=tones * (inputs + 2),
-            stack=2 * inputs * (inputs + outputs),
+            divisions=tones * (fewer + 2),
+            stack=2 * fewer * (fewer + more),
         )
 
 
@@ -131,7 +133,10 @@ def _inverse(
     gain: Complex[Array, "tones outputs inputs"], weight: Float[Array, ""]
 ) -> Complex[Array, "tones inputs outputs"]:
     """(GᴴG + r I)⁻¹ Gᴴ by elimination, because a kernel cannot call LAPACK."""
-    inputs = gain.shape[-1]
+    _, outputs, inputs = gain.shape
+    if inputs > outputs:
+        # GᴴG is then singular, and rounding would fill its null space with commands.
+        return _inverse(gain.mT, weight).mT
     adjoint = gain.conj().mT
     ridge = weight * power(gain).sum(axis=(1, 2))
     normal = (adjoint[..., None] * gain[:, None]).sum(axis=2)

@@ -94,14 +94,14 @@ class Probe(Part):
         return (1 - jnp.cos(2 * np.pi * count / self.window)) / 2
 
     def step(
-        self, state: ProbeState, error: Float[Array, " outputs"], bump: Array, share: Array
+        self, state: ProbeState, error: Float[Array, " outputs"], bump: Array, shares: Array
     ) -> ProbeState:
-        """Add a sample of z to the sums. Of the `bump`, the limit has let this `share` through."""
+        """Add a sample of z to the sums. Of the `bump`, the limit has let `shares` through."""
         # This is cos 2x − cos x, if the bump is (1 − cos x) / 2.
         weight = 2 * bump * (4 * bump - 3)
         return state._replace(
             answer=state.answer + 2 * weight * state.wave.conj()[:, None] * error,
-            played=state.played + weight * bump * share,
+            played=state.played + weight * bump * shares,
         )
 
     def correction(self, state: ProbeState, pitch: Float[Array, " tones"]) -> Array:
@@ -116,7 +116,7 @@ class Probe(Part):
         disturbance: Complex[Array, "tones outputs"],
         pitch: Float[Array, " tones"],
         gain: Complex[Array, "tones outputs inputs"],
-        is_limited: Bool[Array, ""],
+        is_limited: Bool[Array, " tones"],
         adapting: Bool[Array, ""],
     ) -> ProbeState:
         """End a round: take its measurements, and begin the next probes.
@@ -127,7 +127,7 @@ class Probe(Part):
             disturbance: The tracker's phasors at the sensors.
             pitch: Their frequencies.
             gain: The path that has been assumed there.
-            is_limited: Whether the limit holds the command back.
+            is_limited: Whether the limit holds each tone's command back.
             adapting: Whether a probe may begin.
 
         Returns:
