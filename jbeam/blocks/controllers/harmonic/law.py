@@ -105,9 +105,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         state = _only_if(state.count % _LOOK_EVERY == 0, self._looked_up, state)
         tracker = chosen(listens, self._tracked(state, signals), state.tracker)
 
-        rise = jnp.where(signals.adapting, self.step_size, 0)
-        acts = signals.active & tracker.followed & self.probe.is_done(state.probe)
-        engaged = jnp.where(acts, jnp.minimum(state.engaged + rise, 1), 0)
+        engaged = self._engaged(state, signals)
         pace = jnp.where(engaged < 1, 1, state.pace)
         state = state._replace(tracker=tracker, engaged=engaged, pace=pace)
 
@@ -133,6 +131,11 @@ class HarmonicLaw(AbstractController[HarmonicState]):
     def _listening_tracking(self) -> Float[Array, ""]:
         return _LISTENING_TRACKING * jnp.sign(self.tracking)
 
+    @property
+    def _withdrawal(self) -> Float[Array, ""]:
+        """A tone that is to be measured again is let out in half a round, and heard in the rest."""
+        return 2 / self.probe.window
+
     def _step_sizes(self, state: HarmonicState) -> Float[Array, " tones"]:
         return jnp.where(
             state.engaged > 0, state.pace * self.step_size, self.tracker.listening_step
@@ -157,6 +160,13 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         return self.tracker.step(
             state.tracker, reading, self._step_sizes(state), trackings, progress
         )
+
+    def _engaged(self, state: HarmonicState, signals: Signals) -> Float[Array, " tones"]:
+        """A tone is let in and out gently, because a sudden change would ring the modes."""
+        is_due = self.probe.is_done(state.probe)
+        change = jnp.where(is_due, self.step_size, -self._withdrawal)
+        engaged = jnp.clip(state.engaged + jnp.where(signals.adapting, change, 0), 0, 1)
+        return jnp.where(signals.active & state.tracker.followed, engaged, 0)
 
     def _wanted(self, state: HarmonicState, bump: Array) -> Complex[Array, "tones inputs"]:
         """The phasors that cancel the tones, or probe them, before the limit has its say."""
@@ -205,6 +215,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         )
         c.constant("TRACKING", self.tracking, "A frequency's speed, as a share of its phasor's")
         c.constant("LISTENING_TRACKING", self._listening_tracking, "The same with no loop closed")
+        c.constant("WITHDRAWAL", self._withdrawal, "A tone is let out by this share a sample")
         c.constant("CALMING", self.calming, "The least share of the step size that a tone has")
         c.constant("SLOWING", _SLOWING, "The share of that which a calm tone keeps in a round")
         c.constant("RESTLESS", _RESTLESS, "So many times a change by noise is a tone's own")
