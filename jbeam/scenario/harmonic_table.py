@@ -13,6 +13,7 @@ from jbeam.scenario.fields import (
     Count,
     NonNegative,
     Positive,
+    Whole,
     as_list,
     flattened,
     listed,
@@ -97,7 +98,7 @@ class HarmonicTable(ControllerTable):
         ),
     ] = None
     window: Annotated[
-        Annotated[Count, Field(ge=_SHORTEST_WINDOW, le=limits.MAX_SPAN)] | None,
+        Annotated[Whole, Field(ge=_SHORTEST_WINDOW, le=limits.MAX_SPAN)] | None,
         About(
             "The length of a search for a new tone, and of a probe. By default 8 periods of the "
             "band's lower end, and at least 256.",

@@ -24,7 +24,7 @@ _LONGER = 2
 
 
 def design(table: HarmonicTable, loop: Loop, fixed: Collection[str]) -> Redesign:
-    """Give the controller a model, a virtual sensor, and a window that suits the structure.
+    """Give the controller a model, its tones, a virtual sensor and a suitable window.
 
     Args:
         table: The controller's.
@@ -39,6 +39,9 @@ def design(table: HarmonicTable, loop: Loop, fixed: Collection[str]) -> Redesign
         "controller.model_taps": table.model_samples(),
     }
     tones = loop.disturbance.tones()
+    if tones is not None and table.frequency is None and table.band is None:
+        # The band and the equaliser follow from these, and must stay when the disturbance changes.
+        values["controller.frequency"] = np.asarray(tones)[: table.most_tones].tolist()
     has_steady_tones = tones is not None and loop.disturbance.stationary
     if has_steady_tones and not loop.judges_measurement and loop.reference is None:
         values[_VIRTUAL_SENSOR] = "auto"

@@ -16,7 +16,7 @@ from jbeam.blocks.stages.base import Setup, Signals
 from jbeam.scenario import tunable
 from jbeam.scenario.fields import Context
 from jbeam.scenario.harmonic_table import HarmonicTable
-from tests.small_beam import SMALL, assert_close
+from tests.small_beam import BEAM, DT, SMALL, assert_close
 
 RATE, STEPS, WINDOW = 1000, 12_000, 256
 K = np.arange(STEPS)
@@ -263,3 +263,18 @@ def test_a_part_that_is_switched_off_is_not_tuned():
     spared = set(tunable.by_default(scenario)) - set(tunable.by_default(off))
     assert spared == {"controller.probe", "controller.equaliser_floor"}
     assert "controller.frequency" not in tunable.by_default(scenario)
+
+
+@pytest.mark.slow
+def test_a_design_for_rigs_holds_its_model_and_offers_a_probe_that_outlasts_a_near_mode():
+    poles = np.linalg.eigvals(BEAM.a)
+    second = sorted(poles[poles.imag > 0], key=abs)[1]
+    scenario = SMALL.set({"controller.kind": "harmonic", "duration": 40.0, "sample_time": DT / 2})
+    near = scenario.set({"disturbance.frequency": 1.02 * abs(second) / (2 * np.pi)})
+    design = tunable.redesign(near, (), None)
+    usual, longer = design.sizes["controller.window"]
+    assert longer == pytest.approx(6 / (-second.real * DT / 2), abs=1)
+    assert usual < longer
+    assert len(design.values["controller.model"]) == 2048
+    assert design.values["controller.frequency"] == [near["disturbance.frequency"]]
+    assert not tunable.redesign(near, ("controller.window",), None).sizes

@@ -69,7 +69,7 @@ class Harmonic(AbstractController[HarmonicState]):
     def prepared(self, setup: Setup) -> HarmonicLaw:
         radians = 2 * np.pi * setup.sample_time
         hertz = setup.tones if self.frequency is None else self.frequency
-        tones = None if hertz is None or not len(hertz) else radians * jnp.asarray(hertz)
+        tones = None if hertz is None or not len(hertz) else _as_sampled(radians * hertz)
         band = usual_band(tones) if self.band is None else radians * jnp.asarray(self.band)
         window = usual_window(band, tones) if self.window is None else jnp.asarray(self.window)
         pulse = setup.pulse_response(self.model_taps)
@@ -123,6 +123,11 @@ class Harmonic(AbstractController[HarmonicState]):
             outputs=outputs,
             has_tachometer=self.tachometer,
         )
+
+
+def _as_sampled(tones: Float[Array, " tones"]) -> Float[Array, " tones"]:
+    """A tone beyond the Nyquist frequency is heard as its alias."""
+    return jnp.abs(tones - 2 * np.pi * jnp.round(tones / (2 * np.pi)))
 
 
 def usual_band(tones: Float[Array, " tones"] | None) -> Float[Array, " 2"]:
