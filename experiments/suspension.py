@@ -70,15 +70,17 @@ def _worst(found: Figures) -> list[float]:
 
 
 def _loss(found: Figures, level: int) -> float:
-    """The sum of the decibels by which aims are missed, less a reward for wide margins."""
-    margins = []
+    """The sum of the decibels by which aims are missed, less a reward for the rest."""
+    margins, reward = [], 0.0
     for aim, figure in zip(_aims(level), _worst(found), strict=True):
-        if aim.bound is not None:
+        if aim.bound is None:
+            reward += aim.way * np.log(figure)
+        else:
             is_in_db = aim.label.endswith("(dB)")
             excess = figure - aim.bound if is_in_db else 20 * np.log10(figure / aim.bound)
             margins.append(aim.way * excess)
     # A narrow margin gains more from a decibel than a wide one does.
-    reward = np.log1p(np.maximum(margins, 0)).sum()
+    reward += np.log1p(np.maximum(margins, 0)).sum()
     loss = -np.minimum(margins, 0).sum() - _MARGIN_WEIGHT * reward
     return float(loss) if np.isfinite(loss) else np.inf
 

@@ -45,7 +45,7 @@ class HarmonicState(NamedTuple):
     """The share of the step size that each tone has."""
     effect: Float[Array, " outputs"]
     """What the commands so far are thought to add to the next z."""
-    count: Int[Array, ""]
+    elapsed: Int[Array, ""]
     """The samples of this round so far."""
 
 
@@ -86,7 +86,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
             engaged=jnp.zeros(tones),
             pace=jnp.ones(tones),
             effect=jnp.zeros(setup.outputs),
-            count=jnp.zeros((), int),
+            elapsed=jnp.zeros((), int),
         )
 
     def reset(self, state: HarmonicState) -> HarmonicState:
@@ -102,14 +102,14 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         is_read = (jnp.asarray(signals.faults) & Fault.INPUT.value) == 0
         listens = is_read & (signals.adapting | ~signals.active)
         state = state._replace(probe=self.probe.interrupted(state.probe, signals.active))
-        state = _only_if(state.count % _LOOK_EVERY == 0, self._looked_up, state)
+        state = _only_if(state.elapsed % _LOOK_EVERY == 0, self._looked_up, state)
         tracker = chosen(listens, self._tracked(state, signals), state.tracker)
 
         engaged = self._engaged(state, signals)
         pace = jnp.where(engaged < 1, 1, state.pace)
         state = state._replace(tracker=tracker, engaged=engaged, pace=pace)
 
-        bump = self.probe.bump(state.count.astype(engaged.dtype))
+        bump = self.probe.bump(state.elapsed.astype(engaged.dtype))
         wanted = self._wanted(state, bump)
         sizes = power(self._disturbance(state)).sum(axis=1)
         shares = self.sharing.shares(state.path.boost * root(power(wanted)), sizes)
@@ -117,10 +117,12 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         equaliser, command = self.equaliser.step(state.equaliser, played.real.sum(axis=0))
         probe = self.probe.step(state.probe, signals.error, jnp.where(listens, bump, 0), shares)
 
-        count = state.count + listens.astype(int)
-        state = self._turned(state._replace(probe=probe, equaliser=equaliser, count=count), played)
+        elapsed = state.elapsed + listens.astype(int)
+        state = self._turned(
+            state._replace(probe=probe, equaliser=equaliser, elapsed=elapsed), played
+        )
         review = functools.partial(self._reviewed, is_limited=shares < 1, adapting=signals.adapting)
-        return _only_if(count >= self.window, review, state), command
+        return _only_if(elapsed >= self.window, review, state), command
 
     def coefficients(self, state: HarmonicState) -> Array:
         """The frequency in hertz of each tone that it follows, and zero for each free place."""
@@ -156,7 +158,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         trackings = jnp.where(state.engaged > 0, self.tracking, self._listening_tracking)
         # A probe would pull the frequency that it is measuring at.
         trackings = jnp.where(self.probe.probing(state.probe).any(axis=1), 0, trackings)
-        progress = state.count.astype(reading.dtype) / self.probe.window
+        progress = state.elapsed.astype(reading.dtype) / self.probe.window
         return self.tracker.step(
             state.tracker, reading, self._step_sizes(state), trackings, progress
         )
@@ -196,7 +198,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         by_noise = 4 * review.noise * steps**2 / (steps + 1 / self.window.astype(steps.dtype))
         slower = jnp.maximum(_SLOWING * state.pace, self.calming)
         pace = jnp.where(review.drift > _RESTLESS * by_noise, 1, slower)
-        state = state._replace(tracker=tracker, pace=pace, count=jnp.zeros_like(state.count))
+        state = state._replace(tracker=tracker, pace=pace, elapsed=jnp.zeros_like(state.elapsed))
         disturbance, gain = self._disturbance(state), state.path.gain
         probe = self.probe.reviewed(
             state.probe, review, disturbance, tracker.pitch, gain, is_limited, adapting
@@ -228,7 +230,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         c.state("engaged", "the share of each tone that is being cancelled", "TONES")
         c.state("pace", "the share of the step size that each tone has", "TONES")
         c.state("effect", "what the commands so far are thought to add to the next z", "SENSORS")
-        c.state("count", "the samples of this round so far", whole=True)
+        c.state("elapsed", "the samples of this round so far", whole=True)
         outputs, inputs = c.length("SENSORS"), c.length("ACTUATORS")
         a_tone = 6 * outputs * inputs + 12 * inputs + 2 * _SINE
         c.cost(

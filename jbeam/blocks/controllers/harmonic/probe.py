@@ -89,9 +89,9 @@ class Probe(Part):
             stage=jnp.where(active | self.is_done(state), state.stage, _LISTENING)
         )
 
-    def bump(self, count: Int[Array, ""]) -> Float[Array, ""]:
+    def bump(self, elapsed: Int[Array, ""]) -> Float[Array, ""]:
         """The share of its wave that a probe plays at this sample of a round."""
-        return (1 - jnp.cos(2 * np.pi * count / self.window)) / 2
+        return (1 - jnp.cos(2 * np.pi * elapsed / self.window)) / 2
 
     def step(
         self, state: ProbeState, error: Float[Array, " outputs"], bump: Array, shares: Array

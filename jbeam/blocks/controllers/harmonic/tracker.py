@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jbeam.blocks.controllers.harmonic.phasors import power, reciprocal
 from jbeam.blocks.controllers.harmonic.scout import Scout, ScoutState
-from jbeam.blocks.stages.base import Part, chosen
+from jbeam.blocks.stages.base import Part
 from jbeam.blocks.stages.listing import Listing
 
 # White noise gives a phasor a power of twice the step size times its own. A tone must have this
@@ -194,17 +194,14 @@ class Tracker(Part):
             drift=power(at_sensors - state.anchor).sum(axis=1),
             noise=state.noise,
         )
-        pitch, trim, earlier_power = chosen(
-            is_taken, (found, 0.0, found_power), (state.pitch, state.trim, powers)
-        )
         return state._replace(
             phasors=phasors,
             anchor=at_sensors,
-            pitch=pitch,
-            trim=trim,
+            pitch=jnp.where(is_taken, found, state.pitch),
+            trim=jnp.where(is_taken, 0, state.trim),
             followed=stays | is_taken,
             is_new=is_taken,
-            earlier_power=earlier_power,
+            earlier_power=jnp.where(is_taken, found_power, powers),
             noise=jnp.zeros_like(state.noise),
             scout=self.scout.restarted(scout),
         ), review
