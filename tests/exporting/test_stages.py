@@ -8,6 +8,7 @@ import jbeam
 from experiments.firmware import closed_loop
 from jbeam.blocks.stages.base import Fault, Part
 from jbeam.blocks.stages.listing import Destination
+from jbeam.compiler.precision import float64
 from jbeam.exporting.listings import all_parts, list_stages
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainInput
@@ -68,7 +69,10 @@ def inputs_of_the_c(case, script, commands):
 
 
 def chain_of(case, precision):
-    loop = designed(SCENARIOS[case]).build()
+    # An export rounds the model that it takes from the plant.
+    with float64():
+        scenario = designed(SCENARIOS[case])
+    loop = scenario.build()
     return shipped_chain(loop, sampled_plant(loop), coarse_rounding=precision == "float32")
 
 

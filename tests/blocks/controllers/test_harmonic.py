@@ -200,18 +200,21 @@ def test_a_tachometer_finds_a_tone_that_noise_hides():
 @pytest.mark.slow
 def test_the_gradient_matches_central_differences():
     keys = ("step_size", "tracking", "control_weight", "equaliser_floor", "probe")
-    given = block(control_weight=1e-3)
+    # The frequency at which the scout takes a tone up has no derivative, so no place is left free.
+    given = block(control_weight=1e-3, step_size=0.011, most_tones=2)
+    rig, samples = plant((47.0, 145.0)), 2000
 
+    @jbeam.jit
+    @jax.value_and_grad
     def figure(logs):
-        moved = {
-            key: getattr(given, key) * jnp.exp(log) for key, log in zip(keys, logs, strict=True)
-        }
+        factors = dict(zip(keys, jnp.exp(logs), strict=True))
+        moved = {key: getattr(given, key) * factor for key, factor in factors.items()}
         controller = dataclasses.replace(given, **moved)
-        motion = run(controller, system=plant((47.0, 145.0))).motion
-        return jnp.log((motion[900:2000] ** 2).sum())
+        found = run(controller, BOTH[:samples], rig, tachometer=np.zeros(samples))
+        return jnp.log((found.motion[900:] ** 2).sum())
 
-    expected = [(figure(step) - figure(-step)) / 2e-5 for step in 1e-5 * np.eye(len(keys))]
-    np.testing.assert_allclose(jbeam.jit(jax.grad(figure))(np.zeros(len(keys))), expected, 1e-3)
+    expected = [(figure(step)[0] - figure(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(keys))]
+    np.testing.assert_allclose(figure(np.zeros(len(keys)))[1], expected, 1e-3)
 
 
 def test_the_table_holds_the_model_through_the_filter_of_linear_prediction():
