@@ -1,7 +1,7 @@
 """The `[controller]` table of the harmonic kind."""
 
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol
 
 from pydantic import Field
 
@@ -18,12 +18,12 @@ from jbeam.scenario.fields import (
     flattened,
     listed,
 )
+from jbeam.scenario.hardware_tables import ActuatorTable
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:
     from jbeam.blocks.controllers.harmonic.design import Harmonic
     from jbeam.loop.loop import Loop
-    from jbeam.scenario.schema import Schema
 
 # A mode with 1% of damping and a period of 32 samples rings down to 2% in so many samples.
 _MODEL_TAPS = 2048
@@ -31,6 +31,13 @@ _MODEL_TAPS = 2048
 _SHORTEST_WINDOW = 32
 # The design solves equations of this size for each actuator, in every run.
 _MOST_EQUALISER_TAPS = 512
+
+
+class _Rig(Protocol):
+    """What this table's checks read of the rest of a scenario."""
+
+    sample_time: float
+    actuator: ActuatorTable
 
 
 class HarmonicTable(ControllerTable):
@@ -127,7 +134,7 @@ class HarmonicTable(ControllerTable):
     def model_samples(self) -> int:
         return self.model_taps or len(self.model or ()) or _MODEL_TAPS
 
-    def idle_keys(self, scenario: "Schema") -> tuple[str, ...]:
+    def idle_keys(self, scenario: _Rig) -> tuple[str, ...]:
         # It divides by the path's gain, and a setting of zero has switched its part off.
         switched_off = [key for key in ("probe", "tracking") if not getattr(self, key)]
         if self.equaliser_taps == 1:
@@ -135,13 +142,13 @@ class HarmonicTable(ControllerTable):
         return ("filter.gain", *(f"controller.{key}" for key in switched_off))
 
     def redesign(
-        self, scenario: "Schema", loop: "Loop", fixed: Collection[str], fade_within: float | None
+        self, scenario: _Rig, loop: "Loop", fixed: Collection[str], fade_within: float | None
     ) -> Redesign:
         from jbeam.scenario import robust_harmonic
 
-        return robust_harmonic.design(self, loop, fixed)
+        return robust_harmonic.design(loop, fixed)
 
-    def problems(self, scenario: "Schema") -> Iterator[str]:
+    def problems(self, scenario: _Rig) -> Iterator[str]:
         nyquist = 0.5 / scenario.sample_time
         tones = as_list(self.frequency or [])
         if self.band and not self.band[0] < self.band[1] < nyquist:

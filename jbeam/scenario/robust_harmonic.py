@@ -1,16 +1,16 @@
 """The design that a robust tuning of the harmonic controller starts from."""
 
 from collections.abc import Collection
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from jbeam import limits
-from jbeam.blocks.controllers.harmonic.design import usual_band, usual_window
+from jbeam.blocks.controllers.harmonic.design import Harmonic, usual_band, usual_window
 from jbeam.linear.dynamics import linear_plant, modes
 from jbeam.loop.loop import Loop, sampled_plant
 from jbeam.scenario.control_tables import Redesign
-from jbeam.scenario.harmonic_table import HarmonicTable
 
 _WINDOW = "controller.window"
 _VIRTUAL_SENSOR = "virtual_sensor.coefficients"
@@ -23,39 +23,39 @@ _TIME_CONSTANTS = 6
 _LONGER = 2
 
 
-def design(table: HarmonicTable, loop: Loop, fixed: Collection[str]) -> Redesign:
+def design(loop: Loop, fixed: Collection[str]) -> Redesign:
     """Give the controller a model, its tones, a virtual sensor and a suitable window.
 
     Args:
-        table: The controller's.
         loop: The scenario's.
         fixed: The dotted keys that must stay as they are.
 
     Returns:
         The design. The model and the virtual sensor are left for the plant to give.
     """
+    given = cast(Harmonic, loop.controller)
     values: dict[str, object] = {
         "controller.model": None,
-        "controller.model_taps": table.model_samples(),
+        "controller.model_taps": given.model_taps,
     }
     tones = loop.disturbance.tones()
-    if tones is not None and table.frequency is None and table.band is None:
+    if tones is not None and given.frequency is None and given.band is None:
         # The band and the equaliser follow from these, and must stay when the disturbance changes.
-        values["controller.frequency"] = np.asarray(tones)[: table.most_tones].tolist()
+        values["controller.frequency"] = np.asarray(tones)[: given.most_tones].tolist()
     has_steady_tones = tones is not None and loop.disturbance.stationary
     if has_steady_tones and not loop.judges_measurement and loop.reference is None:
         values[_VIRTUAL_SENSOR] = "auto"
     sizes = {}
-    if has_steady_tones and table.probe and table.window is None and _WINDOW not in fixed:
-        sizes[_WINDOW] = _windows(table, loop, np.asarray(tones))
+    if has_steady_tones and given.probe and given.window is None and _WINDOW not in fixed:
+        sizes[_WINDOW] = _windows(given, loop, np.asarray(tones))
     return Redesign({key: value for key, value in values.items() if key not in fixed}, sizes)
 
 
-def _windows(table: HarmonicTable, loop: Loop, hertz: np.ndarray) -> list[int]:
+def _windows(given: Harmonic, loop: Loop, hertz: np.ndarray) -> list[int]:
     """The usual window, and a longer one if a mode near a tone rings for longer than that."""
     radians = 2 * np.pi * loop.sample_time
     tones = jnp.asarray(radians * hertz)
-    band = usual_band(tones) if table.band is None else radians * jnp.asarray(table.band)
+    band = usual_band(tones) if given.band is None else radians * jnp.asarray(given.band)
     usual = min(int(usual_window(band, tones)), limits.MAX_SPAN)
 
     found = modes(loop, linear_plant(loop))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jbeam.blocks.controllers.base import AbstractController
 from jbeam.blocks.controllers.harmonic.equaliser import Equaliser, Past
-from jbeam.blocks.controllers.harmonic.path import AtTones, Path
+from jbeam.blocks.controllers.harmonic.path import AtTones, PathTable
 from jbeam.blocks.controllers.harmonic.phasors import Phasors, power, root, turn_by
 from jbeam.blocks.controllers.harmonic.probe import Probe, ProbeState
 from jbeam.blocks.controllers.harmonic.sharing import Sharing
@@ -66,7 +66,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
     window: Int[Array, ""]
     """The samples in a round, at whose end tones are taken up, dropped and measured."""
     tracker: Tracker
-    path: Path
+    path: PathTable
     probe: Probe
     sharing: Sharing
     equaliser: Equaliser

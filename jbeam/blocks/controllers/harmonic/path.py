@@ -28,7 +28,7 @@ class AtTones(NamedTuple):
     """The magnitude of the equaliser."""
 
 
-class Path(Part):
+class PathTable(Part):
     """A table of the model, whose frequencies rise in equal ratios, in radians a sample."""
 
     c_template: ClassVar[str] = "path.c.j2"
@@ -88,7 +88,7 @@ def modelled(
     equaliser_taps: int,
     equaliser_floor: Float[Array, ""],
     weight: Float[Array, ""],
-) -> tuple[Path, Equaliser]:
+) -> tuple[PathTable, Equaliser]:
     """Design the equaliser, and tabulate the path through it.
 
     Args:
@@ -97,7 +97,7 @@ def modelled(
         tones: Those that are expected, in the same unit. Without any, the band stands for them.
         equaliser_taps: The length of its filters.
         equaliser_floor: As a multiple of the path's gain at the tones.
-        weight: As in `Path`.
+        weight: As in `PathTable`.
 
     Returns:
         Both parts.
@@ -118,7 +118,7 @@ def modelled(
     filters = jnp.fft.rfft(equaliser.taps, size, axis=0)
     gain = _between(spectrum * filters[:, None], bins_a_radian * lines)
     boost = _between(root(power(filters)), bins_a_radian * lines)
-    return Path(gain, boost, band[0], density, weight), equaliser
+    return PathTable(gain, boost, band[0], density, weight), equaliser
 
 
 def _between(table: Array, place: Float[Array, " places"]) -> Array:
