@@ -17,6 +17,7 @@ from jbeam.blocks.controllers.base import AbstractController
 from jbeam.blocks.disturbances import AbstractDisturbance, Reference
 from jbeam.blocks.events import Events
 from jbeam.blocks.filters import AbstractFilter, AbstractFilterDesign
+from jbeam.blocks.learning.learner import Learner
 from jbeam.blocks.plants.base import (
     AbstractPlant,
     AbstractSampledPlant,
@@ -91,6 +92,7 @@ class Loop(eqx.Module):
     dc_blocker: DCBlocker | None = None
     supervisor: Supervisor | None = None
     events: Events | None = None
+    learning: Learner | None = None
 
     @property
     def measure(self) -> str:
@@ -168,8 +170,15 @@ class Loop(eqx.Module):
 
 
 def unsupervised(loop: Loop) -> Loop:
-    """The loop without its supervisor. If it has none, that is the loop itself."""
-    return loop if loop.supervisor is None else dataclasses.replace(loop, supervisor=None)
+    """The loop without its supervisor, or a learner that only a supervisor would call on.
+
+    If it has no supervisor, that is the loop itself.
+    """
+    if loop.supervisor is None:
+        return loop
+    must_learn = loop.learning is not None and not loop.learning.starts_with_model
+    learning = loop.learning if must_learn else None
+    return dataclasses.replace(loop, supervisor=None, learning=learning)
 
 
 def started_at(loop: Loop, time: float) -> Loop:

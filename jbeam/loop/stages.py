@@ -20,6 +20,7 @@ from jbeam.blocks.stages.base import AbstractStage, Setup, Signals
 from jbeam.blocks.stages.fade import Fade
 from jbeam.blocks.stages.guards import OverflowGuard
 from jbeam.blocks.stages.limit import Limit
+from jbeam.compiler import xla
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainState, DigitalChain, step_stages
 from jbeam.loop.hardware import pulse_response
@@ -29,11 +30,12 @@ Pulse = Float[Array, "samples outputs inputs"]
 _States = tuple[PyTree[Array], ...]
 
 _LAW = "law"
+_LEARNER = "learner"
 _SUPERVISOR = "supervisor"
 
 
 class Verdict(NamedTuple):
-    """A supervisor's `Phase`, and the `Fault` for which it holds the controller off, or zero."""
+    """A chain's `Phase`, and the `Fault`s for which the controller is held off, or zero."""
 
     phase: Int[Array, ""]
     reason: Int[Array, ""]
@@ -74,13 +76,16 @@ def _slots(loop: Loop, controlled: bool) -> list[_Slot]:
         guard = dataclasses.replace(guard, checks_disturbance=reads_disturbance(loop))
     bounds = actuator.command_bounds()
     limit = None if bounds is None else Limit(*bounds)
-    supervisor = loop.supervisor and dataclasses.replace(loop.supervisor, limit=limit)
+    supervisor = loop.supervisor and dataclasses.replace(
+        loop.supervisor, limit=limit, has_learner=loop.learning is not None
+    )
     return [
         # The guard bridges a gap with the corrected error, which is the one that control quiets.
         _Slot("virtual_sensor", loop.virtual_sensor, in_path=True),
         _Slot("input_guard", guard),
         *shaping,
         _Slot(_SUPERVISOR, supervisor),
+        _Slot(_LEARNER, loop.learning),
         _Slot(_LAW, LawStage(loop.controller)),
         _Slot("command_stage", loop.command_stage),
         _Slot("fade", None if actuator.ramp is None else Fade(loop.sample_time / actuator.ramp)),
@@ -120,10 +125,11 @@ def digital_chain(
     prepared = _prepared(loop, plant, controlled, coarse_rounding or loop.precision == "float32")
     stages = tuple(cast(each.stage, loop.precision) for each in prepared)
     states = tuple(stage.init(each.setup) for stage, each in zip(stages, prepared, strict=True))
+    initial = ChainState(states, jnp.zeros(plant.inputs), jnp.zeros((), int))
     return DigitalChain(
         names=tuple(each.slot.name for each in prepared),
         stages=stages,
-        initial=cast(ChainState(states, jnp.zeros(plant.inputs)), loop.precision),
+        initial=cast(initial, loop.precision),
         reads_disturbance=controlled and reads_disturbance(loop),
     )
 
@@ -155,8 +161,46 @@ def verdict_of(chain: DigitalChain, state: ChainState) -> Verdict | None:
     """
     if _SUPERVISOR not in chain.names:
         return None
-    own = state.stages[chain.names.index(_SUPERVISOR)]
-    return Verdict(own.phase, own.case.reason)
+    reason = state.stages[chain.names.index(_SUPERVISOR)].case.reason
+    if _LEARNER in chain.names:
+        reason |= state.stages[chain.names.index(_LEARNER)].progress.reason
+    return Verdict(state.phase, reason)
+
+
+def learnt_pulse(
+    chain: DigitalChain, state: ChainState
+) -> Float[Array, "outputs inputs taps"] | None:
+    """Read a chain's model of the path from u to z.
+
+    Args:
+        chain: From `digital_chain`.
+        state: Any state of that chain.
+
+    Returns:
+        The pulse response of its learner, or None if it has no learner.
+    """
+    if _LEARNER not in chain.names:
+        return None
+    return state.stages[chain.names.index(_LEARNER)].known.pulse
+
+
+@xla.jit
+def true_pulse(
+    loop: Loop, plant: AbstractSampledPlant, taps: int
+) -> Float[Array, "outputs inputs taps"]:
+    """Work out what `learnt_pulse` should be.
+
+    Args:
+        loop: In float64.
+        plant: The sampled plant, as it is while the path is learnt.
+        taps: How many, from the sample after the pulse.
+
+    Returns:
+        The response from u to z of the hardware's linear part, whatever model the controller has.
+    """
+    path = [each for each in _prepared(loop, plant, True, False) if each.slot.in_path]
+    pulse = _through(path, pulse_response(loop, plant, taps + 1))
+    return jnp.moveaxis(pulse[1:], 0, -1)
 
 
 def filtered_pulse(loop: Loop, plant: AbstractSampledPlant, pulse: Pulse) -> Pulse:
@@ -193,6 +237,7 @@ def _prepared(
             coarse_rounding=coarse_rounding,
             bounds=loop.actuator.command_bounds() if controlled else None,
             dc_window=loop.dc_blocker.window if loop.dc_blocker else None,
+            is_taught=any(each.slot.name == _LEARNER for each in prepared),
         )
         prepared.append(_Prepared(slot, slot.stage.prepared(setup), setup))
     return prepared

@@ -19,6 +19,7 @@ from jbeam.scenario import (  # noqa: F401
     filter_tables,
     hardware_tables,
     harmonic_table,
+    learning_tables,
     model_tables,
     signal_tables,
     stage_tables,
@@ -124,6 +125,7 @@ class Schema(Table):
     error_stage: Kind | None = None
     filter: Kind = Field(default_factory=filter_tables.GainTable)
     supervisor: stage_tables.SupervisorTable | None = None
+    learning: learning_tables.LearningTable | None = None
     controller: Kind = Field(default_factory=control_tables.RCACTable)
     target: Kind | None = None
     command_stage: Kind | None = None

@@ -1,34 +1,28 @@
 """A scenario's controller as C for a rig, as an FMU, and frozen as matrices."""
 
-import dataclasses
 import math
 import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jbeam import writing
-from jbeam.blocks.plants.base import AbstractSampledPlant
-from jbeam.blocks.stages.listing import Destination
-from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning, import_extra
 from jbeam.exporting import c_text, listings, sources
 from jbeam.exporting.fmu.archive import Archive, pack
 from jbeam.exporting.frozen import frozen_dataset, frozen_figures, mat_file
+from jbeam.exporting.shipped import destination_of, shipped_chain
 from jbeam.exporting.vectors import self_test_vectors
-from jbeam.loop.chain import DigitalChain
-from jbeam.loop.loop import Loop, sampled_plant, unsupervised, with_length_as_value
-from jbeam.loop.stages import digital_chain
+from jbeam.loop.loop import Loop, sampled_plant, unsupervised
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
-from jbeam.scenario.loading import ScenarioLike, load
+from jbeam.scenario.loading import ScenarioLike
+from jbeam.scenario.model_free import SOURCE, Wiring, to_export
 from jbeam.scenario.scenario import Scenario, build, designed
-from jbeam.scenario.stage_tables import GuardTable
 from jbeam.studies.traces import judge_at_length
 
 if TYPE_CHECKING:
@@ -130,6 +124,8 @@ class Export(Result):
     def _simulated(self) -> "RenderableType":
         shown = ["attenuation_db", "rms_attenuation_db", "saturated_share", "status"]
         title = "The controller in simulation"
+        if self._dataset.attrs.get("model_free"):
+            title = "On a made-up rig, and not yours"
         # A result of an earlier release has only the figures of the scenario's own run.
         if "sustained_db" in self._dataset:
             shown[:2] = ["sustained_db"]
@@ -187,7 +183,7 @@ class Export(Result):
 
 @float64()
 def export(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
     name: str = "controller",
@@ -196,11 +192,17 @@ def export(
     fmu: bool = False,
     clock: float = c_text.CLOCK,
     overwrite: bool = False,
+    model_free: bool = False,
+    sample_time: float | None = None,
+    limit: float | None = None,
+    actuators: int | None = None,
+    sensors: int | None = None,
 ) -> Export:
     """Turn a scenario's controller into C99, with a self-test and an example. It needs no compiler.
 
     Args:
-        scenario: A `Scenario`, a built-in name, a TOML file or nested dictionaries.
+        scenario: A `Scenario`, a built-in name, a TOML file or nested dictionaries. With
+            `model_free`, it is None, or a dictionary of settings to change.
         out: A folder to save the result in. `Export.save` can do that later too.
         name: The start of every file name and identifier of the C.
         precision: What the C computes in: "float64" or "float32".
@@ -210,6 +212,11 @@ def export(
             binary for this platform if a C compiler is found.
         clock: The processor's clock in MHz, for the estimate of the highest sample rate.
         overwrite: Whether to replace a result that `out` holds.
+        model_free: Whether to export the controller that learns its own rig, with no scenario.
+        sample_time: That controller's, in seconds.
+        limit: Its largest command.
+        actuators: How many its rig has. By default one.
+        sensors: The same.
 
     Returns:
         The C files, their memory and work, and the simulated run.
@@ -220,7 +227,9 @@ def export(
         ['tip.h', 'tip.c', 'tip_selftest.c', 'tip_example.c']
     """
     c_text.check_options(name, precision, clock, fmu)
-    scenario = load(scenario)
+    scenario = to_export(scenario, model_free, Wiring(sample_time, limit, actuators, sensors))
+    if frozen and scenario.source == SOURCE:
+        raise InputError("A model-free controller has no rig to be frozen on. Leave out --frozen.")
     if out is not None:
         writing.check_folder(Path(out).expanduser(), overwrite)
     scenario = designed(scenario)
@@ -239,25 +248,6 @@ def export(
     return result
 
 
-_digital_chain = xla.jit(digital_chain)
-
-
-def shipped_chain(loop: Loop, plant: AbstractSampledPlant, coarse_rounding: bool) -> DigitalChain:
-    """Prepare the chain that becomes C. It always has the guards.
-
-    Args:
-        loop: The scenario's.
-        plant: The loop's sampled plant.
-        coarse_rounding: Whether to take the algorithms of float32.
-
-    Returns:
-        The chain in float64, with NumPy's arrays. The export rounds them.
-    """
-    guard = loop.guard or GuardTable().build()
-    loop = dataclasses.replace(loop, guard=guard, precision="float64")
-    return jax.device_get(_digital_chain(with_length_as_value(loop), plant, True, coarse_rounding))
-
-
 def _c_dataset(
     scenario: Scenario, loop: Loop, name: str, precision: str, clock: float, fmu: bool
 ) -> xr.Dataset:
@@ -269,14 +259,7 @@ def _c_dataset(
     # A run that loses its digits in float64 needs the algorithms of float32 there too.
     coarse_rounding = precision == "float32" or bool(figures["status"] == "imprecise")
     chain = shipped_chain(loop, plant, coarse_rounding)
-    destination = Destination(
-        precision=precision,
-        sensors=plant.outputs,
-        actuators=plant.inputs,
-        measurement_unit=loop.units.measurement(loop.sensor.measures),
-        command_unit=loop.units.input,
-        disturbance_unit=loop.units.disturbance,
-    )
+    destination = destination_of(loop, plant, precision)
     stages = listings.list_stages(chain, destination)
     costs = listings.costs(stages, destination, clock)
     controller = sources.Controller(name, destination, stages, costs, chain.reads_disturbance)
@@ -300,6 +283,8 @@ def _c_dataset(
     if fmu:
         variables["fmu"] = _stored(pack(controller, files, loop.sample_time, scenario.source))
     about = {"name": name, "precision": precision, "sample_time": loop.sample_time}
+    if scenario.source == SOURCE:
+        about["model_free"] = 1
     return xr.Dataset(variables, {"file": list(files)}, about)
 
 

@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jbeam.blocks.controllers.base import AbstractController, Choices, ControlPath, LinearForm
 from jbeam.blocks.controllers.restraints import AntiWindup, Centring, SlowParts, Weights
+from jbeam.blocks.controllers.scaling import Scaling, ScalingState
 from jbeam.blocks.controllers.targets import AbstractTarget, AbstractTargetDesign, Filtered, Past
 from jbeam.blocks.estimators.base import AbstractEstimator, Observation, Reading, Row
 from jbeam.blocks.estimators.covariance import CovarianceEstimator, CovarianceState
 from jbeam.blocks.estimators.factored import FactoredEstimator, FactoredState
 from jbeam.blocks.estimators.forgetting import Forgetting, ForgettingState
-from jbeam.blocks.stages.base import Setup, Signals
+from jbeam.blocks.stages.base import Phase, Setup, Signals
 from jbeam.blocks.stages.limit import Limit
 from jbeam.blocks.stages.listing import LANES, Listing
 from jbeam.settings import Natural
@@ -34,6 +35,7 @@ class RCACState(NamedTuple):
     forgetting: ForgettingState | None
     centring: SlowParts | None = None
     windup: Weights | None = None
+    scaling: ScalingState | None = None
 
 
 class _Readings(NamedTuple):
@@ -78,6 +80,10 @@ class RCAC(AbstractController[RCACState]):
     """`prepared` adds it behind a DC blocker."""
     windup: AntiWindup | None = None
     """`prepared` makes it of `anti_windup`, if the command has a limit."""
+    scaling: Scaling | None = None
+    """`prepared` takes it from a target model that is learnt."""
+    is_taught: bool = eqx.field(static=True, default=False)
+    """Whether a learner comes before it. `prepared` decides that."""
 
     @property
     def reads_disturbance(self) -> bool:
@@ -101,7 +107,7 @@ class RCAC(AbstractController[RCACState]):
     @property
     def weighs_commands(self) -> bool:
         """Whether the cost holds R_u. Only the C can leave it out, because JAX traces its value."""
-        return self.windup is not None or bool(np.any(self.control_weight))
+        return bool(self.windup or self.scaling or np.any(self.control_weight))
 
     @property
     def _estimator(self) -> AbstractEstimator:
@@ -133,8 +139,12 @@ class RCAC(AbstractController[RCACState]):
         windup = None
         if self.anti_windup is not None and setup.bounds is not None:
             windup = AntiWindup(self.anti_windup, Limit(*setup.bounds))
+        scaling = self.target.scaling(setup)
         return dataclasses.replace(
             self,
+            initial_covariance=self.initial_covariance if scaling is None else scaling.covariance,
+            scaling=scaling,
+            is_taught=setup.is_taught,
             target=self.target.prepared(setup),
             model=None,
             factored=setup.coarse_rounding,
@@ -153,6 +163,7 @@ class RCAC(AbstractController[RCACState]):
             forgetting=self._forgetting.init() if self.forgets else None,
             centring=None if self.centring is None else self.centring.init(self.outputs),
             windup=None if self.windup is None else self.windup.init(self.inputs),
+            scaling=None if self.scaling is None else self.scaling.init(),
         )
 
     def reset(self, state: RCACState) -> RCACState:
@@ -166,13 +177,17 @@ class RCAC(AbstractController[RCACState]):
     def step(self, state: RCACState, signals: Signals) -> tuple[RCACState, Array]:
         older = state.history[: self.order * self.width - self.inputs]
         regressor = jnp.concatenate([signals.applied, older])
-        past = Past(regressor, state.history, state.age)
+        past = Past(regressor, state.history, state.age, signals.lesson)
         target, filtered = self._target.step(state.target, past)
 
         estimate, readings = self._read(state, signals, regressor, filtered)
         # This is what z would be without control, as far as the target model knows.
         uncontrolled = signals.error - filtered.input
         centring, windup, control_weight = state.centring, state.windup, self.control_weight
+        scaling, lesson = state.scaling, signals.lesson
+        if self.scaling is not None and scaling is not None and lesson is not None:
+            scaling = self.scaling.step(scaling, signals.error, lesson)
+            control_weight = self.scaling.control_weight(scaling, lesson)
         if self.centring is not None and centring is not None:
             centring, slow_part = self.centring.step(centring, filtered.input, signals.adapting)
             uncontrolled += slow_part
@@ -182,8 +197,13 @@ class RCAC(AbstractController[RCACState]):
         errors = self._error_terms(readings.sensors, uncontrolled)
         efforts = self._effort_terms(readings.actuators, control_weight)
         observations = [*errors, *efforts]
+        if scaling is not None and lesson is not None:
+            level = lesson.level
+            observations = [term._replace(weight=term.weight / level) for term in observations]
         # What each effort term weighs is the command itself, φ θ.
         command = jnp.stack([term.offset + term.reading.value for term in efforts])
+        if lesson is not None:
+            command = jnp.where(lesson.is_under_way, signals.command, command)
 
         forgetting, factor = state.forgetting, None
         if forgetting is not None:
@@ -193,13 +213,14 @@ class RCAC(AbstractController[RCACState]):
             observations.append(prior)
 
         return RCACState(
-            history=self._remembered(state.history, signals),
+            history=self._remembered(state.history, signals, scaling),
             age=state.age + signals.active.astype(state.age.dtype),
             target=target,
             estimate=self._estimator.update(estimate, observations, signals.adapting, factor),
             forgetting=forgetting,
             centring=centring,
             windup=windup,
+            scaling=scaling,
         ), command
 
     def _read(
@@ -234,9 +255,11 @@ class RCAC(AbstractController[RCACState]):
             offset = offset + reading.row.times(self._initial_theta())
         return Observation(reading, offset, weight)
 
-    def _remembered(self, history: Array, signals: Signals) -> Float[Array, " history"]:
+    def _remembered(
+        self, history: Array, signals: Signals, scaling: ScalingState | None
+    ) -> Float[Array, " history"]:
         """The history, one sample on."""
-        newest = [signals.error]
+        newest = [signals.error if scaling is None else scaling.error_scale * signals.error]
         if self.feedforward is not None:
             newest.append(self.feedforward * signals.disturbance[None])
         return jnp.concatenate([*newest, signals.applied, history[: -self.width]])
@@ -267,6 +290,8 @@ class RCAC(AbstractController[RCACState]):
         states = self.order * self.inputs
         by_lag = self._theta(state).swapaxes(0, 1).reshape(states, self.width)
         on_commands, b = jnp.split(by_lag, [self.inputs], axis=1)
+        if state.scaling is not None:
+            b = b.at[:, : self.outputs].multiply(state.scaling.error_scale)
         if self.feedforward is not None:
             b = b.at[:, -1].multiply(self.feedforward)
         c = jnp.eye(self.inputs, states)
@@ -302,7 +327,7 @@ class RCAC(AbstractController[RCACState]):
         self._declare_sizes(c)
         error_weight = 1.0 if self.error_weight is None else self.error_weight
         c.constant("ERROR_WEIGHT", error_weight, "The weight of each z^2 in the cost", "SENSORS")
-        if self.weighs_commands:
+        if self.weighs_commands and self.scaling is None:
             about = "R_u, the weight of each u^2 in the cost"
             c.constant("CONTROL_WEIGHT", self.control_weight, about, "ACTUATORS")
         if self.initial_coefficients is not None:
@@ -312,7 +337,7 @@ class RCAC(AbstractController[RCACState]):
             c.constant("FEEDFORWARD", self.feedforward, "The disturbance's factor in the regressor")
         c.state("history", "u and z of past samples, the newest first", "HISTORY")
         c.cost(multiply_adds=self.size + self.reads_disturbance)
-        c.part("estimator", self._estimator)
+        c.part("estimator", self._estimator, only_while=Phase.WATCHING)
         c.part("target", self._target)
         if self.forgets:
             c.part("forgetting", self._forgetting)
@@ -320,6 +345,8 @@ class RCAC(AbstractController[RCACState]):
             c.part("centring", self.centring)
         if self.windup is not None:
             c.part("windup", self.windup)
+        if self.scaling is not None:
+            c.part("scaling", self.scaling)
 
     def _declare_sizes(self, c: Listing) -> None:
         """The sizes that the parts' templates use too."""

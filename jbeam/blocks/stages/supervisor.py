@@ -7,6 +7,7 @@ structure on its own, and *blames* the controller only if that is no louder than
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -35,12 +36,12 @@ class _Rule(NamedTuple):
 # These count spans.
 _EARLIER = _Rule(2, "spans that a level is compared with")
 _LONGEST_LISTENING = _Rule(64, "spans after which even a falling level is taken")
+_SETTLED = _Rule(4, "spans of control after which the command has reached its usual size")
 _PROVEN = _Rule(16, "spans of control after which a first alarm may have been a knock")
 _FORGIVEN = _Rule(128, "spans of control after which earlier failures are forgotten")
 
 # These are ratios of powers.
 _NOT_FALLING = _Rule(0.97, "A structure has stopped ringing once a span keeps this share")
-_SURGE = _Rule(4.0, "So many times the highest effort of a loop that worked raise an alarm")
 _HARMLESS = _Rule(1.05, "A span of up to so many expected levels does no harm")
 _MOST_EXCESS = _Rule(3.0, "The harm that may add up, in spans at the expected level")
 _LOUDER = _Rule(1.1, "So many expected levels without control are a louder disturbance")
@@ -60,12 +61,12 @@ _URGENT_STOP = 64
 _COUNTS = {
     "EARLIER": _EARLIER,
     "LONGEST_LISTENING": _LONGEST_LISTENING,
+    "SETTLED": _SETTLED,
     "PROVEN": _PROVEN,
     "FORGIVEN": _FORGIVEN,
 }
 _RATIOS = {
     "NOT_FALLING": _NOT_FALLING,
-    "SURGE": _SURGE,
     "HARMLESS": _HARMLESS,
     "MOST_EXCESS": _MOST_EXCESS,
     "LOUDER": _LOUDER,
@@ -123,6 +124,8 @@ class Case(NamedTuple):
     """The level at the last of them."""
     wait: Int[Array, ""]
     """The spans until the next attempt."""
+    must_recover: Bool[Array, ""]
+    """Whether a quiet loop was let off as knocked, and so has to become quiet again."""
 
 
 class SupervisorState(NamedTuple):
@@ -147,10 +150,13 @@ class Supervisor(AbstractStage[SupervisorState]):
 
     span: Int[Array, ""]
     loudest: Float[Array, ""]
+    surge: Float[Array, ""]
     retries: Int[Array, ""]
     wait: Int[Array, ""]
     limit: Limit | None = None
     """The stage that clips the command, if there is one."""
+    has_learner: bool = eqx.field(static=True, default=False)
+    """Whether blame can mend a controller, which then need not do harm to be blamed."""
 
     @property
     def _meter(self) -> Meter:
@@ -163,7 +169,7 @@ class Supervisor(AbstractStage[SupervisorState]):
             meter=self._meter.init(setup),
             hearing=Hearing(jnp.zeros(int(_EARLIER.value)), none, zero, jnp.ones(())),
             watch=_fresh_watch(zero, has_risen=jnp.asarray(False)),
-            case=Case(none, zero, none, none, zero, none),
+            case=Case(none, zero, none, none, zero, none, jnp.asarray(False)),
             lingering=none,
         )
 
@@ -172,7 +178,10 @@ class Supervisor(AbstractStage[SupervisorState]):
         was_watching = state.phase == Phase.WATCHING.value
         # A number that stands in for a bad reading says nothing about the structure.
         is_read = (jnp.asarray(signals.faults) & Fault.INPUT.value) == 0
-        state = chosen(is_read, self._supervised(state, seen, was_watching & signals.active), state)
+        # A learner may be holding the command at zero.
+        is_held = _was_in(signals, Phase.LISTENING) | _was_in(signals, Phase.DESIGNING)
+        acts = was_watching & signals.active & ~is_held
+        state = chosen(is_read, self._supervised(state, seen, acts), state)
 
         is_watching = state.phase == Phase.WATCHING.value
         was_on = was_watching | (state.lingering > 0)
@@ -200,9 +209,9 @@ class Supervisor(AbstractStage[SupervisorState]):
         state = state._replace(meter=meter.step(state.meter, signals, acts))
         bearable = self.loudest**2 * state.hearing.crest * state.watch.expected
         # A structure's motion lags the command that drives it, so z alone may warn too late.
-        has_worked = state.watch.floor < _QUIET.value * state.hearing.level
-        surge = _SURGE.value * state.hearing.crest * state.watch.most_effort
-        surges = has_worked & (meter.present_effort(state.meter) > surge)
+        surge = self.surge**2 * state.hearing.crest * state.watch.most_effort
+        has_settled = (state.watch.spans >= _SETTLED.value) & _has_worked(state)
+        surges = has_settled & (meter.present_effort(state.meter) > surge)
         suspicion = first_that_holds(
             {
                 Fault.SENSOR: meter.sensor_is_stuck(state.meter),
@@ -212,9 +221,17 @@ class Supervisor(AbstractStage[SupervisorState]):
             otherwise=0,
         )
         suspicion = jnp.where(acts, suspicion, 0)
+        # A probe and its ringing say nothing of the controller, so they never make a whole span.
+        is_probing = _was_in(signals, Phase.PROBING)
+        is_learning = is_probing | _was_in(signals, Phase.DESIGNING)
+        state = state._replace(meter=chosen(is_learning, meter.restart(state.meter), state.meter))
 
         def decide(state: SupervisorState) -> SupervisorState:
-            return self._decided(state, suspicion)
+            state = self._decided(state, suspicion)
+            # A learner counts its own attempts, so a probe is stopped but not blamed.
+            is_excused = is_probing & (suspicion == Fault.HARM.value)
+            open_case = jnp.where(is_excused, 0, state.case.suspicion)
+            return state._replace(case=state.case._replace(suspicion=open_case))
 
         # Most samples need no decision, and a CPU then skips all its work.
         is_due = (suspicion != 0) | meter.is_whole(state.meter)
@@ -235,13 +252,16 @@ class Supervisor(AbstractStage[SupervisorState]):
         meter, watch = state.meter, state.watch
         burst = _EXPLAINED.value * meter.recent / state.hearing.crest
         for_harm = jnp.maximum(_LOUDER.value * watch.expected, burst)
+        # No load explains why a loop has not recovered.
+        unexplained = _NEW_MACHINE.value * watch.expected
+        for_harm = jnp.where(_is_due_to_recover(watch, state.case), unexplained, for_harm)
         # A stuck sensor has only to move again, but a silent one must rise well above its floor.
         for_sensor = _CHANGE.value**2 * watch.floor
         for_sensor = jnp.where(self._meter.sensor_is_stuck(meter), 0, for_sensor)
         # A command that is often clipped may still help, but one that stays still cannot.
         for_limit = jnp.where(
             self._meter.command_is_stuck(meter),
-            _NEW_MACHINE.value * watch.expected,
+            unexplained,
             meter.span.power / _HARMLESS.value,
         )
         acquitting = jnp.where(suspicion == Fault.SENSOR.value, for_sensor, for_limit)
@@ -294,6 +314,8 @@ class Supervisor(AbstractStage[SupervisorState]):
         none = jnp.zeros_like(case.failures)
         case = chosen(is_new, case._replace(failures=none, wait=none), case)
         case = chosen(is_blamed, blamed, case)
+        is_let_off = self.has_learner & is_blamed & is_in_doubt & _has_worked(state)
+        must_recover = jnp.where(case.suspicion != 0, is_let_off, case.must_recover)
 
         phase = first_that_holds(
             {Phase.OFF: case.failures > self.retries, Phase.WAITING: case.wait > 0},
@@ -306,7 +328,7 @@ class Supervisor(AbstractStage[SupervisorState]):
             phase=phase,
             hearing=state.hearing._replace(level=span.power, crest=jnp.maximum(crest, 1)),
             watch=_fresh_watch(span.power, has_risen),
-            case=case._replace(suspicion=none, reason=reason),
+            case=case._replace(suspicion=none, reason=reason, must_recover=must_recover),
         )
 
     def declare(self, c: Listing) -> None:
@@ -315,6 +337,7 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.size("CALM_STOP", self.span // _CALM_STOP, "samples that a stop may wait for its time")
         c.size("URGENT_STOP", self.span // _URGENT_STOP, "the same while harm may be growing")
         c.constant("LOUDEST", self.loudest**2, "So many expected levels raise an alarm at once")
+        c.constant("SURGE", self.surge**2, "So do so many highest efforts of a loop that worked")
         for name, count in _COUNTS.items():
             c.size(name, int(count.value), count.about)
         for name, ratio in _RATIOS.items():
@@ -338,6 +361,9 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.state("reason", "the FAULT_ for which the controller is off", whole=True)
         c.state("failures", "alarms that the controller was blamed for", whole=True)
         c.state("wait", "spans until the next attempt", whole=True)
+        c.state(
+            "must_recover", "whether a loop that was let off has to get quiet again", whole=True
+        )
         c.state("lingering", "samples that the command may still go on for", whole=True)
         c.bypass("The supervisor would listen for longer than the self-test lasts")
         c.cost(multiply_adds=20, divisions=2)
@@ -377,9 +403,10 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
     )
     # At its limit the command no longer mirrors the disturbance, and may be all that is left.
     needs_check = watch.trust <= 0
+    has_not_recovered = _is_due_to_recover(watch, state.case) & (span.power >= _QUIET.value * level)
+    does_harm = (excess > _MOST_EXCESS.value) | has_not_recovered
     suspicion = first_that_holds(
-        {Fault.HARM: excess > _MOST_EXCESS.value, Fault.SENSOR: is_blind, Fault.LIMIT: needs_check},
-        otherwise=0,
+        {Fault.HARM: does_harm, Fault.SENSOR: is_blind, Fault.LIMIT: needs_check}, otherwise=0
     )
     failures = jnp.where(watch.spans >= _FORGIVEN.value, 0, state.case.failures)
     return state._replace(
@@ -387,6 +414,18 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
         watch=watch,
         case=state.case._replace(failures=failures),
     ), suspicion
+
+
+def _was_in(signals: Signals, phase: Phase) -> Bool[Array, ""]:
+    return jnp.asarray(signals.last_phase == phase.value)
+
+
+def _is_due_to_recover(watch: Watch, case: Case) -> Bool[Array, ""]:
+    return case.must_recover & (watch.spans == _PROVEN.value)
+
+
+def _has_worked(state: SupervisorState) -> Bool[Array, ""]:
+    return state.watch.floor < _QUIET.value * state.hearing.level
 
 
 def _differ(power: Float[Array, ""], other: Float[Array, ""]) -> Bool[Array, ""]:

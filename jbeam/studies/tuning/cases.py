@@ -15,11 +15,13 @@ from jbeam.execution.devices import Job
 from jbeam.execution.gathering import RunJobs, run_jobs
 from jbeam.execution.rigs import Rig
 from jbeam.execution.uncertainty import belongs_to_rig, pin_frequency
+from jbeam.exporting.work import StepWork, step_work
 from jbeam.linear.scales import measured_amplitude
 from jbeam.loop.baselines import shapes_baseline
 from jbeam.loop.length import Length
 from jbeam.loop.loop import (
     Loop,
+    length_of,
     sampled_plant,
     segments_of,
     started_at,
@@ -164,6 +166,14 @@ class Cases:
             ("work", length), lambda: (self.duration(length) - start) / (self.duration(1) - start)
         )
 
+    def step_work(self, setting: Settings) -> list[StepWork]:
+        """What one setting takes on a processor in each case, if its chain can be exported."""
+        row = {key: value for key, (value,) in setting.columns.items()}
+        return self._keep(
+            ("step", json.dumps(setting.as_values())),
+            lambda: [step_work(loop.set(row)) for loop in self.loops(setting.changes)],
+        )
+
     def summaries(self, settings: Settings, ensemble: Ensemble) -> Summary:
         """Run one request that needs no gradients."""
         (summaries,) = self.run([Request(settings, ensemble)])
@@ -263,18 +273,26 @@ class Cases:
         shaping = {key: value for key, value in changes.items() if shapes_baseline(loop, key)}
         key = (json.dumps(shaping), case, rig)
         plant = self._keep(("plant", key), lambda: sampled_plant(loop))
-        baseline = self._keep(("baseline", key, length, start), lambda: open_loop(loop, plant))
+        # The start of control matters to a run without control only where it changes the length.
+        samples = tuple(map(int, length_of(loop)))
+        baseline = self._keep(("baseline", key, samples), lambda: open_loop(loop, plant))
         # It cannot be stale, and a program that does not check that compiles sooner.
         return Shared(loop, baseline._replace(origin=None))
 
     def _ready(self, changes: Changes, case: int, day: WorkingDay) -> survival.ReadyDay | None:
         """The day of one case, or None if none of its events can happen there."""
         scenario, _ = self._built(changes)[case]
-        try:
-            whole = field.working_day(pin_frequency(designed(scenario)), dict(day.sizes))
-        except field.NoDay:
-            return None
+
+        def whole_day() -> field.Day | None:
+            try:
+                return field.working_day(pin_frequency(designed(scenario)), dict(day.sizes))
+            except field.NoDay:
+                return None
+
         # The whole day is made first, so that every part of it has the same compiled program.
+        whole = self._keep(("whole day", json.dumps(changes), case, day.sizes), whole_day)
+        if whole is None:
+            return None
         runs = {name: run for name, run in whole.runs.items() if name in (day.only or whole.runs)}
 
         def on_rig(run: Scenario) -> Loop:
