@@ -80,6 +80,11 @@ class AbstractController(Part, Generic[State]):
         """Whether its runs are known not to be chaotic, so that a gradient shows the way."""
         return False
 
+    @property
+    def samples_before_control(self) -> int:
+        """How long the prepared law takes to begin its real work. The self-test adds them."""
+        return 0
+
     def prepared(self, setup: Setup) -> "AbstractController[State]":
         """Work out any coefficients once, before the run.
 

@@ -53,6 +53,10 @@ class LawStage(AbstractStage[State]):
     def written_in_c(self) -> Part:
         return self.controller
 
+    @property
+    def lead(self) -> int:
+        return self.controller.samples_before_control
+
     def prepared(self, setup: Setup) -> "LawStage[State]":
         return LawStage(self.controller.prepared(setup))
 
