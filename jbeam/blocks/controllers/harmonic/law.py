@@ -28,6 +28,10 @@ _RESTLESS = 6.0
 _SLOWING = 0.7
 # Where no loop is closed, a frequency settles soonest at this `tracking`.
 _LISTENING_TRACKING = 0.5
+# The self-test's vectors must fit a small flash memory, so they wait for no more samples.
+_LONGEST_TESTED_WAIT = 2048
+# This share of a sample keeps rounding from deciding on which side of a round's half one lies.
+_OFF_THE_MARK = 0.1
 # A sine or a cosine takes about as long as so many multiply-adds.
 _SINE = 10
 
@@ -75,6 +79,11 @@ class HarmonicLaw(AbstractController[HarmonicState]):
     @property
     def reads_disturbance(self) -> bool:
         return self.tracker.has_tachometer
+
+    @property
+    def samples_before_control(self) -> int:
+        probes = self.path.boost.shape[-1] if self.probe.size > 0 else 0
+        return min((1 + probes) * int(self.window), _LONGEST_TESTED_WAIT)
 
     def init(self, setup: Setup) -> HarmonicState:
         tones = len(self.tracker.expected)
@@ -158,7 +167,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         trackings = jnp.where(state.engaged > 0, self.tracking, self._listening_tracking)
         # A probe would pull the frequency that it is measuring at.
         trackings = jnp.where(self.probe.probing(state.probe).any(axis=1), 0, trackings)
-        progress = state.elapsed.astype(reading.dtype) / self.probe.window
+        progress = (state.elapsed.astype(reading.dtype) + _OFF_THE_MARK) / self.probe.window
         return self.tracker.step(
             state.tracker, reading, self._step_sizes(state), trackings, progress
         )
@@ -218,6 +227,7 @@ class HarmonicLaw(AbstractController[HarmonicState]):
         c.constant("TRACKING", self.tracking, "A frequency's speed, as a share of its phasor's")
         c.constant("LISTENING_TRACKING", self._listening_tracking, "The same with no loop closed")
         c.constant("WITHDRAWAL", self._withdrawal, "A tone is let out by this share a sample")
+        c.constant("OFF_THE_MARK", _OFF_THE_MARK, "It keeps a sample off a round's very half")
         c.constant("CALMING", self.calming, "The least share of the step size that a tone has")
         c.constant("SLOWING", _SLOWING, "The share of that which a calm tone keeps in a round")
         c.constant("RESTLESS", _RESTLESS, "So many times a change by noise is a tone's own")
