@@ -8,11 +8,13 @@ import jbeam
 from experiments.firmware import closed_loop
 from jbeam.blocks.stages.base import Fault, Part
 from jbeam.blocks.stages.listing import Destination
+from jbeam.compiler.precision import float64
 from jbeam.exporting.listings import all_parts, list_stages
 from jbeam.exporting.shipped import shipped_chain
 from jbeam.loop.casting import cast
 from jbeam.loop.chain import ChainInput
 from jbeam.loop.loop import sampled_plant
+from jbeam.scenario.scenario import designed
 from tests.exporting.exports import SCENARIOS, needs_cc, program, run
 from tests.small_beam import DT, assert_close, trace
 
@@ -67,6 +69,9 @@ def inputs_of_the_c(case, script, commands):
 
 
 def chain_of(scenario, precision):
+    # An export rounds the model that it takes from the plant.
+    with float64():
+        scenario = designed(scenario)
     loop = scenario.build()
     return shipped_chain(loop, sampled_plant(loop), coarse_rounding=precision == "float32")
 

@@ -110,7 +110,7 @@ def tune(
     """Find the settings with the most attenuation.
 
     The tuned scenario is written to tuned.toml. Ctrl-C keeps the best settings so far. To compare
-    controllers, add --robust --vary controller.kind=rcac,fxlms.
+    controllers, add --robust --vary controller.kind=rcac,harmonic,fxlms.
 
     \b
     Example:
