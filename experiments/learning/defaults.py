@@ -19,8 +19,8 @@ from jbeam.loop.metrics import Baseline
 # The search starts from gentle settings. `target.caution` stays as it is, because it guards against
 # the bursts of a stop, which no gradient sees.
 FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-4, "feedback": 1.0}
-# Beyond these, drawn beams with a weak actuator burst. A run that fails has no gradient to say so.
-_HIGHEST = {"decay": 0.99, "gain": 1.9, "covariance": 0.3}
+# Beyond these, more drawn rigs and beams burst. A run that fails has no gradient to say so.
+_HIGHEST = {"decay": 0.99, "gain": 1.5, "covariance": 0.3}
 _STEPS = 12
 # This is the first step in each setting's logarithm. It falls to zero.
 _RATE = 0.3

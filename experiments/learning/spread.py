@@ -37,7 +37,8 @@ def _row(number: int) -> dict[str, float]:
         "tones": rig.tones,
         "damping": rig.damping,
         "decibels": float(free.window.decibels(rms=True) - run.window.decibels(rms=True)),
-        "peak": float(run.peaks.max() / free.window.peak),
+        # The machine's own start rings the modes too, which is not the controller's doing.
+        "peak": float((run.peaks / free.peaks.clip(min=free.window.peak)).max()),
         "is_off": int(run.verdict.phase) != Phase.WATCHING,
     }
     print(number, row, flush=True)

@@ -28,8 +28,8 @@ _MOST_WORK = 1.2
 _USUAL_SAMPLES = 3000
 # A fit needs so many rows for each of its coefficients before it is worth anything.
 _ROWS_A_COEFFICIENT = 6
-# θ is wild until about so many samples have taught it, so the command fades in over them.
-_RAMP_SAMPLES = 400
+# The command fades in over so many samples. With 400, twice as many drawn rigs failed at the start.
+_RAMP_SAMPLES = 1000
 # Settings that are made for no rig pass through larger commands on their way than tuned ones do.
 _SURGE = 3.0
 _RECOVERY = {"forgetting": 0.9985, "leakage": 0.0, "anti_windup": 0.4}
@@ -143,9 +143,9 @@ class LearnedTable(TargetTable):
     ] = 0.99
     gain: Annotated[
         Positive,
-        Setting("log", 0.5, 10, tuned=True, starts=(1.9,)),
+        Setting("log", 0.5, 10, tuned=True, starts=(1.5,)),
         About("Multiplies the target model."),
-    ] = 1.9
+    ] = 1.5
     covariance: Annotated[
         Positive,
         Setting("log", 1e-4, 100, tuned=True, starts=(0.3,), cautious=-1),
@@ -158,9 +158,9 @@ class LearnedTable(TargetTable):
     ] = 2.1e-5
     caution: Annotated[
         Positive,
-        Setting("log", 1e-3, 3, tuned=True, starts=(0.07,), cautious=1),
+        Setting("log", 1e-3, 3, tuned=True, starts=(0.2,), cautious=1),
         About("What `effort` gains for each unit of that error's recent power."),
-    ] = 0.07
+    ] = 0.2
     feedback: Annotated[
         Positive,
         Setting("log", 0.03, 30, tuned=True, starts=(1.3,)),
