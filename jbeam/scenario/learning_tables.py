@@ -138,9 +138,9 @@ class LearnedTable(TargetTable):
     decay: Annotated[
         Positive,
         Field(le=1),
-        Setting("complement", 0.9, 0.999, tuned=True, starts=(0.99,)),
+        Setting("complement", 0.9, 0.999, tuned=True, starts=(0.984,)),
         About("Sample k of the learnt response is multiplied by decay^k.", "", ("rho",)),
-    ] = 0.99
+    ] = 0.984
     gain: Annotated[
         Positive,
         Setting("log", 0.5, 10, tuned=True, starts=(1.5,)),
@@ -153,9 +153,9 @@ class LearnedTable(TargetTable):
     ] = 0.3
     effort: Annotated[
         Positive,
-        Setting("log", 1e-6, 1, tuned=True, starts=(2.1e-5,), cautious=1),
+        Setting("log", 1e-6, 1, tuned=True, starts=(1.6e-5,), cautious=1),
         About("Takes the place of `controller.control_weight`, for the same signals."),
-    ] = 2.1e-5
+    ] = 1.6e-5
     caution: Annotated[
         Positive,
         Setting("log", 1e-3, 3, tuned=True, starts=(0.2,), cautious=1),
@@ -163,9 +163,9 @@ class LearnedTable(TargetTable):
     ] = 0.2
     feedback: Annotated[
         Positive,
-        Setting("log", 0.03, 30, tuned=True, starts=(1.3,)),
+        Setting("log", 0.03, 30, tuned=True, starts=(3.5,)),
         About("Takes the place of `filter.gain`: it multiplies that error in the regressor."),
-    ] = 1.3
+    ] = 3.5
 
     def build(self, context: Context) -> "Learned":
         from jbeam.blocks.controllers.learned import Learned
