@@ -16,14 +16,14 @@ from jbeam.execution.devices import workers
 from jbeam.loop.loop import unsupervised, with_length_as_value
 from jbeam.loop.metrics import Baseline
 
-# The search starts from gentle settings. `target.caution` stays as it is, because it guards against
-# the bursts of a stop, which no gradient sees.
-FIRST = {"decay": 0.98, "gain": 1.0, "covariance": 0.1, "effort": 1e-4, "feedback": 1.0}
-# Beyond these, more drawn rigs and beams burst. A run that fails has no gradient to say so.
-_HIGHEST = {"decay": 0.99, "gain": 1.5, "covariance": 0.3}
-_STEPS = 12
+# The search starts from gentle settings. `target.decay` and `target.caution` stay as they are,
+# because they mostly decide whether a run fails, and a run that fails has no gradient.
+FIRST = {"gain": 1.0, "covariance": 0.1, "effort": 1e-4, "feedback": 0.5}
+# For the same reason it has bounds. Beyond them, more drawn rigs and beams burst.
+_HIGHEST = {"gain": 1.5, "covariance": 0.3, "effort": 1.0, "feedback": 1.5}
+_STEPS = 8
 # This is the first step in each setting's logarithm. It falls to zero.
-_RATE = 0.3
+_RATE = 0.4
 # One run counts with a gradient of at most so many decibels, so that a chaotic one cannot lead.
 _STEEPEST = 5.0
 # Rigs with more channels take too long, and their settings are the same.
@@ -35,13 +35,12 @@ Point = Float[Array, " settings"]
 
 
 def _point(settings: dict[str, float]) -> Point:
-    """A point holds the logarithms of the settings, with 1 / (1 − decay) in the place of decay."""
-    return jnp.log(jnp.array([*(settings | {"decay": 1 / (1 - settings["decay"])}).values()]))
+    """A point holds the logarithms of the settings."""
+    return jnp.log(jnp.array([settings[name] for name in FIRST]))
 
 
 def _settings(point: Point) -> dict[str, Array]:
-    values = dict(zip(FIRST, jnp.exp(point), strict=True))
-    return values | {"decay": 1 - 1 / values["decay"]}
+    return dict(zip(FIRST, jnp.exp(point), strict=True))
 
 
 def _runs(rig: rigs.Rig) -> list[tuple[jbeam.Loop, Baseline]]:
@@ -86,8 +85,7 @@ def ascend() -> list[Step]:
     """Climb the mean attenuation with Adam. The first of the steps is the start."""
     drawn = [rig for rig in map(rigs.draw, rigs.DESIGN) if rig.channels <= _MOST_CHANNELS]
     runs = [run for rig in drawn for run in _runs(rig)]
-    point, bounds = _point(FIRST), _point(FIRST | _HIGHEST)
-    is_bounded = np.array([name in _HIGHEST for name in FIRST])
+    point, highest = _point(FIRST), _point(_HIGHEST)
     optimiser = optax.adam(optax.linear_schedule(_RATE, 0, _STEPS))
     state, steps = optimiser.init(point), []
     with ThreadPoolExecutor(workers()) as pool:
@@ -100,6 +98,5 @@ def ascend() -> list[Step]:
             sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
             gradient = (gradients * _STEEPEST / np.maximum(sizes, _STEEPEST)).mean(axis=0)
             change, state = optimiser.update(-gradient, state)
-            point += change
-            point = jnp.where(is_bounded, jnp.minimum(point, bounds), point)
+            point = jnp.minimum(point + change, highest)
     return steps

@@ -133,14 +133,14 @@ class LearnedTable(TargetTable):
         "filter.gain",
     )
 
-    # `python -m experiments.learning --only defaults` finds these values.
+    # `python -m experiments.learning --only defaults` finds all but the decay and the caution.
     kind: Literal["learned"]
     decay: Annotated[
         Positive,
         Field(le=1),
-        Setting("complement", 0.9, 0.999, tuned=True, starts=(0.984,)),
+        Setting("complement", 0.9, 0.999, tuned=True, starts=(0.99,)),
         About("Sample k of the learnt response is multiplied by decay^k.", "", ("rho",)),
-    ] = 0.984
+    ] = 0.99
     gain: Annotated[
         Positive,
         Setting("log", 0.5, 10, tuned=True, starts=(1.5,)),
