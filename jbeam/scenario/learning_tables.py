@@ -153,9 +153,9 @@ class LearnedTable(TargetTable):
     ] = 0.3
     effort: Annotated[
         Positive,
-        Setting("log", 1e-6, 1, tuned=True, starts=(1.6e-5,), cautious=1),
+        Setting("log", 1e-6, 1, tuned=True, starts=(2e-5,), cautious=1),
         About("Takes the place of `controller.control_weight`, for the same signals."),
-    ] = 1.6e-5
+    ] = 2e-5
     caution: Annotated[
         Positive,
         Setting("log", 1e-3, 3, tuned=True, starts=(0.2,), cautious=1),
@@ -163,9 +163,9 @@ class LearnedTable(TargetTable):
     ] = 0.2
     feedback: Annotated[
         Positive,
-        Setting("log", 0.03, 30, tuned=True, starts=(3.5,)),
+        Setting("log", 0.03, 30, tuned=True, starts=(1.5,)),
         About("Takes the place of `filter.gain`: it multiplies that error in the regressor."),
-    ] = 3.5
+    ] = 1.5
 
     def build(self, context: Context) -> "Learned":
         from jbeam.blocks.controllers.learned import Learned
