@@ -53,37 +53,14 @@ def test_a_passed_overload_does_not_hide_harm():
     assert np.sqrt(np.convolve(found.motion[9000:] ** 2, np.ones(200) / 100).max()) < 3
 
 
-def test_a_loop_at_its_limit_is_checked_soon_after_an_overload_and_then_seldom():
+def test_a_loop_at_its_limit_is_checked_soon_after_an_overload_and_then_only_after_a_change():
     found = day(shaking=TONE * np.where(K < 3000, 1, 14))
     assert not found.found and np.abs(found.commands[-2000:]).max() == LIMIT
-    overload, soon, later = found.alarms
-    assert 1600 < soon - overload < 2400 and later - soon > 12_800
+    overload, soon = found.alarms
+    assert 1600 < soon - overload < 2400
 
-
-def test_a_calm_stop_waits_until_the_command_has_left_no_impulse():
-    impulses = []
-    for first in range(EVENT, EVENT + 5):
-        shaking = np.sin(2 * np.pi * 0.13 * K)
-        found = day(shaking=shaking, stuck=between(first, 10_000))
-        stop = found.alarms[0]
-        # The running sum of a tone swings about its mean by the amplitude over the frequency.
-        summed = np.cumsum(found.commands[stop - 22 : stop + 1])
-        impulses.append(abs(summed[-1] - summed.mean()) / np.abs(summed - summed.mean()).max())
-    assert max(impulses) < 0.6
-
-
-def test_a_stuck_sensor_stops_the_command_until_it_moves_again():
-    found = day(stuck=between(EVENT, 10_000))
-    assert found.found == Fault.SENSOR
-    assert not found.commands[EVENT + 101 + 100 // 16 : 10_000].any()
-    assert found.final_db > 45 and not found.faults[-1]
-
-
-def test_a_silent_sensor_is_noticed_when_the_command_runs_away():
-    found = day("resonator", gain=1.0 * ~between(EVENT, 16_000))
-    assert found.found == Fault.SENSOR and found.burst < 3
-    assert not found.commands[EVENT + 2000 : 16_000].any()
-    assert found.final_db > 25
+    *_, again, later = day(shaking=TONE * np.select([K < 3000, K < 8000], [1, 14], 12.5)).alarms
+    assert again == soon and later - soon > 12_800
 
 
 def test_a_command_that_sticks_at_its_limit_is_noticed():

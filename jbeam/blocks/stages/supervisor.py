@@ -49,6 +49,7 @@ _EXPLAINED = _Rule(0.5, "The share of a burst that a louder disturbance must acc
 _QUIET = _Rule(0.1, "Under this share of the level, the command mirrors the disturbance")
 _SILENT = _Rule(1e-3, "Only a sensor under this share of the level can be suspected of silence")
 _CHANGE = _Rule(2.0, "A power that moves by this factor has changed")
+_SAME = _Rule(1.25, "A power within this factor of the settled one shows an unchanged rig")
 _FLOOR_RISE = _Rule(1.02, "The floor creeps up by this factor a span, so that it follows the noise")
 _FOLLOWING = _Rule(1 / 16, "The usual effort follows the effort by this share a span")
 _NEW_MACHINE = _Rule(100.0, "Failures do not count against a disturbance this much louder")
@@ -74,6 +75,7 @@ _RATIOS = {
     "QUIET": _QUIET,
     "SILENT": _SILENT,
     "CHANGE": _CHANGE,
+    "SAME": _SAME,
     "FLOOR_RISE": _FLOOR_RISE,
     "FOLLOWING": _FOLLOWING,
     "NEW_MACHINE": _NEW_MACHINE,
@@ -108,6 +110,8 @@ class Watch(NamedTuple):
     """The least power of late."""
     trust: Int[Array, ""]
     """The spans that may still meet the limit before the level is heard again."""
+    settled: Float[Array, ""]
+    """The power of the span in which the control counted as proven, or zero before that."""
 
 
 class Case(NamedTuple):
@@ -351,6 +355,7 @@ class Supervisor(AbstractStage[SupervisorState]):
         c.state("most_effort", "the highest mean of u squared since the level was heard")
         c.state("usual_effort", "its slow mean while the sensors are silent, or zero")
         c.state("floor_power", "the least power of late")
+        c.state("settled_power", "that of the span in which the control counted as proven")
         c.state("acquitting", "the level at which the disturbance explains the alarm")
         c.state("failed_at", "the level at the last failure")
         c.state("phase", "a PHASE_", whole=True)
@@ -373,7 +378,7 @@ def _fresh_watch(level: Float[Array, ""], has_risen: Bool[Array, ""]) -> Watch:
     # A level that has just risen may be that of a passing overload.
     trust = jnp.where(has_risen, int(_PROVEN.value), int(_FORGIVEN.value)).astype(int)
     zero = jnp.zeros_like(level)
-    return Watch(jnp.zeros((), int), level, zero, zero, zero, level, trust)
+    return Watch(jnp.zeros((), int), level, zero, zero, zero, level, trust, zero)
 
 
 def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
@@ -392,6 +397,10 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
     following = jnp.where(was_silent, _FOLLOWING.value, 1)
     usual_effort = watch.usual_effort + following * (span.effort - watch.usual_effort)
 
+    # A stop rings the structure, so a loop at its limit is left alone while nothing changes.
+    is_unchanged = ~_differ(span.power, watch.settled, _SAME.value)
+    is_proven_now = watch.spans == _PROVEN.value
+
     watch = Watch(
         spans=jnp.minimum(watch.spans + 1, int(_FORGIVEN.value)),
         expected=_expected(watch, span, level, most_effort),
@@ -399,7 +408,8 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
         most_effort=most_effort,
         usual_effort=jnp.where(is_silent, usual_effort, 0),
         floor=jnp.minimum(_FLOOR_RISE.value * watch.floor, span.power),
-        trust=watch.trust - (span.clipped > 0).astype(int),
+        trust=watch.trust - ((span.clipped > 0) & ~is_unchanged).astype(int),
+        settled=jnp.where(is_proven_now, span.power, watch.settled),
     )
     # At its limit the command no longer mirrors the disturbance, and may be all that is left.
     needs_check = watch.trust <= 0
@@ -428,8 +438,8 @@ def _has_worked(state: SupervisorState) -> Bool[Array, ""]:
     return state.watch.floor < _QUIET.value * state.hearing.level
 
 
-def _differ(power: Float[Array, ""], other: Float[Array, ""]) -> Bool[Array, ""]:
-    return jnp.maximum(power, other) > _CHANGE.value * jnp.minimum(power, other)
+def _differ(power: Array, other: Array, factor: float = _CHANGE.value) -> Bool[Array, ""]:
+    return jnp.maximum(power, other) > factor * jnp.minimum(power, other)
 
 
 def _expected(watch: Watch, span: Span, level: Array, most_effort: Array) -> Float[Array, ""]:

@@ -87,10 +87,10 @@ def test_if_nothing_fits_no_search_begins_and_each_remedy_is_named(searched):
     least = clock_for({ORDER: 4})
     with pytest.raises(jbeam.InputError, match="no design of rcac fits 4 MHz at 500 Hz") as caught:
         jbeam.tune(BARE, robust=True, clock=4)
-    clock, rate, other = str(caught.value).partition("What would fit: ")[2].split("; ")
+    clock, rate, *others = str(caught.value).partition("What would fit: ")[2].split("; ")
     assert clock == f"a clock of {np.ceil(least):.0f} MHz"
     assert rate == f"a sample rate of about {500 * 4 / least:.0f} Hz"
-    assert other == 'controller.kind = "fxlms".'
+    assert others == ['controller.kind = "fxlms"', 'controller.kind = "harmonic".']
     assert not searched
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jbeam.blocks.controllers.harmonic.phasors import reciprocal, root
+from jbeam.blocks.controllers.harmonic.phasors import along_first_axis, reciprocal, root
 from jbeam.blocks.history import push
 from jbeam.blocks.stages.base import Part
 from jbeam.blocks.stages.listing import Listing
@@ -45,7 +45,7 @@ class Equaliser(Part):
             Filters with which every path has a gain near 1, so that their units no longer matter.
         """
         scale = reciprocal(usual)
-        correlation = jnp.fft.irfft(powers * scale + floor**2, axis=0).T
+        correlation = along_first_axis(jnp.fft.irfft, powers * scale + floor**2).T
         lags = np.arange(length)
         toeplitz = correlation[:, np.abs(lags[:, None] - lags)]
         first = jnp.broadcast_to(np.eye(length, 1), (len(usual), length, 1))

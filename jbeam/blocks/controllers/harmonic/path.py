@@ -1,5 +1,6 @@
 """The path from the equaliser's input to z, at any frequency of the band, and its inverse."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jbeam.blocks.controllers.harmonic.equaliser import Equaliser
-from jbeam.blocks.controllers.harmonic.phasors import LEAST_SIZE, power, reciprocal, root
+from jbeam.blocks.controllers.harmonic.phasors import (
+    LEAST_SIZE,
+    along_first_axis,
+    power,
+    reciprocal,
+    root,
+)
 from jbeam.blocks.stages.base import Part
 from jbeam.blocks.stages.listing import Listing
 
@@ -105,7 +112,8 @@ def modelled(
     size = _PADDING * 2 ** int(np.ceil(np.log2(max(len(pulse), equaliser_taps))))
     # The response may not have died away, and a sudden end would show at every frequency.
     taper = np.sin(np.pi * np.minimum(1 - np.arange(len(pulse)) / len(pulse), 0.5)) ** 2
-    spectrum = jnp.fft.rfft(taper[:, None, None] * pulse, size, axis=0)
+    transform = functools.partial(jnp.fft.rfft, n=size)
+    spectrum = along_first_axis(transform, taper[:, None, None] * pulse)
     bins_a_radian = size / (2 * np.pi)
     density = (_LINES - 1) / jnp.log(band[1] / band[0])
     lines = band[0] * jnp.exp(np.arange(_LINES) / density)
@@ -115,7 +123,7 @@ def modelled(
     usual = jnp.exp(jnp.log(at_tones + LEAST_SIZE**2).mean(axis=0))
     equaliser = Equaliser.designed(powers, usual, equaliser_floor, equaliser_taps)
 
-    filters = jnp.fft.rfft(equaliser.taps, size, axis=0)
+    filters = along_first_axis(transform, equaliser.taps)
     gain = _between(spectrum * filters[:, None], bins_a_radian * lines)
     boost = _between(root(power(filters)), bins_a_radian * lines)
     return PathTable(gain, boost, band[0], density, weight), equaliser

@@ -3,6 +3,7 @@
 A phasor here turns with its tone, so its real part is the signal at this sample.
 """
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -45,3 +46,19 @@ def reciprocal(size: Float[Array, "..."]) -> Float[Array, "..."]:
 def turn_by(angle: Float[Array, "..."]) -> Complex[Array, "..."]:
     """The factor that turns a phasor by an angle."""
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def along_first_axis(transform: Callable[[Array], Array], signals: Array) -> Array:
+    """Apply a Fourier transform to each channel.
+
+    XLA's own transform of several channels fails on some of the layouts that XLA itself chooses.
+
+    Args:
+        transform: Of one vector.
+        signals: With the lags or the frequencies along the first axis.
+
+    Returns:
+        The transforms, along that same axis.
+    """
+    transformed = lax.map(transform, signals.reshape(len(signals), -1).T)
+    return transformed.T.reshape(-1, *signals.shape[1:])
