@@ -154,6 +154,8 @@ def test_the_model_free_export_serves_any_channels_and_passes_its_self_test(caps
         sources = ["controller.c", f"controller_{program}.c"]
         subprocess.run(["cc", *STRICT.split(), "-O1", *sources, "-lm"], cwd="free", check=True)
         subprocess.run(["./a.out"], cwd="free", check=True)
-    # The self-test must reach the control, whose commands are far larger than the probe's.
-    commands = np.abs(jbeam.open_result("free").to_xarray()["self_test_command"].values)
-    assert commands[-200:].max() > commands[:-800].max() > 0
+    # The self-test must pass through the probe and the silent design, and reach the control.
+    acts = jbeam.open_result("free").to_xarray()["self_test_command"].values.any(axis=1)
+    probe_begins, design_begins, control_begins, pause, *_ = np.flatnonzero(np.diff(acts))
+    assert design_begins - probe_begins >= 3000 and control_begins - design_begins > 500
+    assert pause - control_begins > 200
