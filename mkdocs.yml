@@ -32,7 +32,7 @@ nav:
       - No model needed: learning.md
       - Export: export.md
       - Simulink and real-time targets: fmu.md
-      - Sharp edges: sharp-edges.md
+      - Going to a rig: rig.md
   - Study:
       - Sensitivity: sensitivity.md
       - Sweeps: sweeps.md
@@ -42,6 +42,7 @@ nav:
       - notebooks/2-tuning.md
       - notebooks/3-sensitivity.md
       - notebooks/4-your-own.md
+      - notebooks/5-a-working-day.md
   - Results:
       - Reproduction: reproduction.md
       - Findings: findings.md
