@@ -274,7 +274,7 @@ class BeamTable(PlantTable):
                 yield f"Patches overlap on one face, at plant.{role}_position. Move them apart."
 
     def _too_coarse(self, scenario: Any) -> Iterator[str]:
-        tones = [*as_list(getattr(scenario.disturbance, "frequency", 0))]
+        tones = scenario.disturbance.frequencies()
         tone = max([*tones, getattr(scenario.reference, "frequency", 0)])
         if (dropped := self._frequency(self.modes + 1)) < _HEADROOM * tone:
             yield (

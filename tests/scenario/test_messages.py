@@ -124,3 +124,11 @@ def test_a_number_with_a_unit_is_told_the_right_one():
 def test_a_beam_in_workshop_units_gets_a_warning(key, value, unit):
     with pytest.warns(jbeam.JbeamWarning, match=unit):
         jbeam.load("displacement", {key: value})
+
+
+@pytest.mark.parametrize("moving", [{"kind": "chirp"}, {"kind": "steps", "times": [5.0]}])
+def test_a_beam_needs_modes_for_the_highest_of_several_moving_tones(moving):
+    disturbance = {**moving, "frequency": [[20.0, 40.0], [25.0, 200.0]]}
+    scenario = jbeam.load("piezo-beam", {"disturbance": disturbance})
+    with pytest.raises(jbeam.InputError, match="too few for the 200 Hz tone"):
+        scenario.set({"plant.modes": 1})
