@@ -13,6 +13,7 @@ from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System, spectrum
 from jbeam.models.systems import one_output
 from jbeam.readers.variables import listing, warn
+from jbeam.scenario.sources import is_given
 from jbeam.scenario.system_sources import DELAY_NAMES, SystemSource
 
 _FEEDTHROUGH = r"D(?![Tt]$)_?\w{0,2}|\w+D|J|(?i:feed_?through)"
@@ -114,7 +115,7 @@ def _inputs(source: SystemSource, inputs: int, columns: int) -> tuple[list[int],
 def controller_matrices(table: Any, sample_time: float, inputs: int, outputs: int) -> System:
     """From the plant's `outputs` to its `inputs`. A file alone supplies A, B, C and D."""
     has_fraction = bool(table.numerator or table.denominator)
-    has_matrices = bool(table.a or table.b or table.c or table.d)
+    has_matrices = any(is_given(getattr(table, key)) for key in "abcd")
     if has_fraction and has_matrices:
         raise InputError(
             "controller has both a transfer function and matrices. Keep controller.numerator and "

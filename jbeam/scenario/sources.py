@@ -28,6 +28,11 @@ def blaming(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
+def is_given(value: object) -> bool:
+    """Whether a key holds or names an array. The plain number 0 is one."""
+    return value not in (None, "")
+
+
 @cached
 def _read(path: Path, name: str | None, most: int | None) -> tuple[np.ndarray, tuple[str, ...]]:
     """An array and the labels of its rows. One of over `most` rows is refused before it is read."""
@@ -117,7 +122,10 @@ class Source:
         self, key: str, default: str | None = None, most: int | None = None
     ) -> np.ndarray:
         """As `array`, but it may have more than two axes."""
-        value, self.labels[key] = getattr(self.table, key) or default, ()
+        value = getattr(self.table, key)
+        if not is_given(value):
+            value = default
+        self.labels[key] = ()
         if not isinstance(value, str):
             return np.atleast_2d(np.asarray(value, float))
         if self.names_a_file(key):

@@ -243,3 +243,15 @@ def test_a_controller_file_supplies_its_matrices():
     linear = {"kind": "linear", "start": 0.1, "file": "law.mat"}
     law = scenario(MATRICES, {"controller": linear}).build().controller
     assert {name: getattr(law, name.lower()).tolist() for name in matrices} == matrices
+
+
+@pytest.mark.parametrize("file", [None, "model.npz"])
+def test_a_plain_zero_is_a_plants_matrix(file):
+    np.savez("model.npz", D=[[5.0]])
+    plant = {"kind": "state-space", "file": file, "a": -1, "b": 1, "c": 1, "d": 0}
+    np.testing.assert_array_equal(scenario(plant).build().plant.model.sensed.d, [[0, 0]])
+
+
+def test_a_plain_zero_is_a_controllers_gain():
+    loop = jbeam.load("displacement", {"controller": {"kind": "linear", "d": 0}}).build()
+    np.testing.assert_array_equal(loop.controller.d, [[0]])
