@@ -1,5 +1,6 @@
 """Checks of the whole scenario, with each table's own. None needs a file or JAX."""
 
+import math
 from collections.abc import Iterator
 
 from jbeam import limits
@@ -46,6 +47,9 @@ def _timing(scenario: Schema) -> Iterator[str]:
         )
     elif duration < 2 * sample_time:
         yield f"duration = {duration:g} s is under two samples of sample_time = {sample_time:g} s."
+    elif not (isinstance(start, int | float) and math.isfinite(start)):
+        # The keys of a user's own class have no declared types, so nothing has checked this one.
+        yield f"controller.start must be a finite number, but got {start!r}."
     elif start >= duration or round(start / sample_time) >= round(duration / sample_time):
         yield (
             f"duration = {duration:g} s ends the run before controller.start = {start:g} s. "

@@ -132,3 +132,9 @@ def test_a_beam_needs_modes_for_the_highest_of_several_moving_tones(moving):
     scenario = jbeam.load("piezo-beam", {"disturbance": disturbance})
     with pytest.raises(jbeam.InputError, match="too few for the 200 Hz tone"):
         scenario.set({"plant.modes": 1})
+
+
+@pytest.mark.parametrize("start", ["soon", float("nan")])
+def test_the_start_of_a_users_controller_must_be_a_number(start):
+    message = refusal({"controller": {"kind": "python", "start": start}})
+    assert "controller.start must be a finite number" in message
