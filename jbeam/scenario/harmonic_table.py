@@ -33,7 +33,7 @@ _SHORTEST_WINDOW = 32
 _MOST_EQUALISER_TAPS = 512
 
 
-class _Rig(Protocol):
+class _Tables(Protocol):
     """What this table's checks read of the rest of a scenario."""
 
     sample_time: float
@@ -134,7 +134,7 @@ class HarmonicTable(ControllerTable):
     def model_samples(self) -> int:
         return self.model_taps or len(self.model or ()) or _MODEL_TAPS
 
-    def idle_keys(self, scenario: _Rig) -> tuple[str, ...]:
+    def idle_keys(self, scenario: _Tables) -> tuple[str, ...]:
         # It divides by the path's gain, and a setting of zero has switched its part off.
         switched_off = [key for key in ("probe", "tracking") if not getattr(self, key)]
         if self.equaliser_taps == 1:
@@ -142,13 +142,13 @@ class HarmonicTable(ControllerTable):
         return ("filter.gain", *(f"controller.{key}" for key in switched_off))
 
     def redesign(
-        self, scenario: _Rig, loop: "Loop", fixed: Collection[str], fade_within: float | None
+        self, scenario: _Tables, loop: "Loop", fixed: Collection[str], fade_within: float | None
     ) -> Redesign:
         from jbeam.scenario import robust_harmonic
 
         return robust_harmonic.design(loop, fixed)
 
-    def problems(self, scenario: _Rig) -> Iterator[str]:
+    def problems(self, scenario: _Tables) -> Iterator[str]:
         nyquist = 0.5 / scenario.sample_time
         tones = as_list(self.frequency or [])
         if self.band and not self.band[0] < self.band[1] < nyquist:

@@ -21,7 +21,7 @@ def carried_over(scenario: Scenario, varied: Collection[str]) -> dict[str, objec
     """Keep the start of control when the kind is varied, although a new kind replaces its table.
 
     Args:
-        scenario: The given one.
+        scenario: The scenario that the grid varies.
         varied: The dotted keys of a grid.
 
     Returns:
@@ -36,7 +36,7 @@ def other_laws(scenario: Scenario) -> dict[str, Scenario]:
     """Put each other kind of controller in the place of a scenario's.
 
     Args:
-        scenario: Any.
+        scenario: The scenario whose controller is replaced.
 
     Returns:
         By its kind, the scenario of each law that a tuning can make work with no further key.
@@ -51,7 +51,7 @@ def other_laws(scenario: Scenario) -> dict[str, Scenario]:
 
 
 def _is_shaped_by_tuning(scenario: Scenario) -> bool:
-    """A law with only a sign and a delay to choose must be designed by its user."""
+    """Whether tuning can design the law. If it has only a sign and a delay, its user must."""
     own = [each for key, each in scenario.settings().items() if key.startswith("controller.")]
     return any(setting.tuned and not setting.discrete for setting in own)
 
@@ -60,7 +60,7 @@ def smaller_sizes(scenario: Scenario) -> dict[str, range]:
     """List the sizes of a controller that can be lowered to save work.
 
     Args:
-        scenario: With its design.
+        scenario: A scenario that holds its design.
 
     Returns:
         For each dotted key, the values from the least that is worth a try to the present one.
@@ -77,11 +77,11 @@ def smaller_sizes(scenario: Scenario) -> dict[str, range]:
     return {
         key: span
         for key, span in spans.items()
-        if len(span) > 1 and _takes(scenario, key, span.start)
+        if len(span) > 1 and _allows_size(scenario, key, span.start)
     }
 
 
-def _takes(scenario: Scenario, key: str, size: int) -> bool:
+def _allows_size(scenario: Scenario, key: str, size: int) -> bool:
     """Whether a size is valid here. An array of the user's may hold it to its present value."""
     try:
         build(scenario.set({key: size}))
@@ -94,7 +94,7 @@ def must_be_told(scenario: Scenario) -> list[str]:
     """Ask a scenario's chain what it needs on a rig, beside the measurement.
 
     Args:
-        scenario: With a controller whose frequency no longer follows the disturbance.
+        scenario: A scenario whose controller's frequency no longer follows the disturbance.
 
     Returns:
         A few words for each thing.

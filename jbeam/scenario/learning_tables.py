@@ -8,9 +8,10 @@ from pydantic import Field
 
 from jbeam import limits
 from jbeam.errors import InputError
-from jbeam.scenario.control_tables import RCACTable, TargetTable
+from jbeam.scenario.control_tables import TargetTable
 from jbeam.scenario.fields import About, Context, Count, Order, Positive, Table
 from jbeam.scenario.hardware_tables import ActuatorTable
+from jbeam.scenario.rcac_table import RCACTable
 from jbeam.scenario.stage_tables import DCBlockerTable, SupervisorTable
 from jbeam.settings import Setting
 

@@ -11,9 +11,9 @@ from jbeam.blocks.controllers.harmonic.design import Harmonic, usual_band, usual
 from jbeam.linear.dynamics import linear_plant, modes
 from jbeam.loop.loop import Loop, sampled_plant
 from jbeam.scenario.control_tables import Redesign
+from jbeam.scenario.safeguards import VIRTUAL_SENSOR, has_steady_tones, wants_virtual_sensor
 
 _WINDOW = "controller.window"
-_VIRTUAL_SENSOR = "virtual_sensor.coefficients"
 
 # A mode within this share of a tone's frequency may lie right on it in a rig.
 _NEAR = 0.05
@@ -27,7 +27,7 @@ def design(loop: Loop, fixed: Collection[str]) -> Redesign:
     """Give the controller a model, its tones, a virtual sensor and a suitable window.
 
     Args:
-        loop: The scenario's.
+        loop: The scenario's loop.
         fixed: The dotted keys that must stay as they are.
 
     Returns:
@@ -42,25 +42,24 @@ def design(loop: Loop, fixed: Collection[str]) -> Redesign:
     if tones is not None and given.frequency is None and given.band is None:
         # The band and the equaliser follow from these, and must stay when the disturbance changes.
         values["controller.frequency"] = np.asarray(tones)[: given.most_tones].tolist()
-    has_steady_tones = tones is not None and loop.disturbance.stationary
-    if has_steady_tones and not loop.judges_measurement and loop.reference is None:
-        values[_VIRTUAL_SENSOR] = "auto"
+    if wants_virtual_sensor(loop):
+        values[VIRTUAL_SENSOR] = "auto"
     sizes = {}
-    if has_steady_tones and given.probe and given.window is None and _WINDOW not in fixed:
+    if has_steady_tones(loop) and given.probe and given.window is None and _WINDOW not in fixed:
         sizes[_WINDOW] = _windows(given, loop, np.asarray(tones))
     return Redesign({key: value for key, value in values.items() if key not in fixed}, sizes)
 
 
 def _windows(given: Harmonic, loop: Loop, hertz: np.ndarray) -> list[int]:
     """The usual window, and a longer one if a mode near a tone rings for longer than that."""
-    radians = 2 * np.pi * loop.sample_time
-    tones = jnp.asarray(radians * hertz)
-    band = usual_band(tones) if given.band is None else radians * jnp.asarray(given.band)
+    radians_a_hertz = 2 * np.pi * loop.sample_time
+    tones = jnp.asarray(radians_a_hertz * hertz)
+    band = usual_band(tones) if given.band is None else radians_a_hertz * jnp.asarray(given.band)
     usual = min(int(usual_window(band, tones)), limits.MAX_SPAN)
 
     found = modes(loop, linear_plant(loop))
     is_near = (np.abs(found.frequency[:, None] / hertz - 1) < _NEAR).any(axis=1)
-    decays = radians * (found.frequency * found.damping_ratio)[is_near]
+    decays = radians_a_hertz * (found.frequency * found.damping_ratio)[is_near]
     # The scenario's own run must have time to listen, to probe with each actuator, and to settle.
     longest = min(loop.steps // (2 * (sampled_plant(loop).inputs + 2)), limits.MAX_SPAN)
     slowest = max(decays.min(initial=np.inf), _TIME_CONSTANTS / max(longest, 1))

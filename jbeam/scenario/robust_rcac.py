@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, cast
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from jbeam.blocks.learning.learner import PROBE_SHARE
 from jbeam.blocks.stages.limit import Limit
 from jbeam.linear.dynamics import linear_plant, modes
 from jbeam.loop.loop import Loop
-from jbeam.scenario.safeguards import longest_period
+from jbeam.scenario.control_tables import Redesign, TargetTable
+from jbeam.scenario.hardware_tables import ActuatorTable
+from jbeam.scenario.safeguards import (
+    VIRTUAL_SENSOR,
+    has_steady_tones,
+    longest_period,
+    wants_virtual_sensor,
+)
 
 _ORDER = "controller.order"
-_VIRTUAL_SENSOR = "virtual_sensor.coefficients"
 
 # The target model spans about this many periods of the lowest tone.
 _MODEL_PERIODS = 12
@@ -42,41 +48,74 @@ _ANTI_WINDUP = 1.0
 _LAGS_A_POLE_PAIR = 4
 # Spare lags average noise away, which gains little beyond this order.
 _AMPLE_ORDER = 20
-# The gain ends here already where a virtual sensor's error is larger than the noise.
+# Where a virtual sensor's error is larger than the noise, lags gain little beyond this order.
 _LEAN_ORDER = 16
 # A step's work grows with the square of the coefficients, so a design has at most so many.
 _AFFORDABLE = 320
 
 
-def changes(
-    tables: Any, loop: Loop, fixed: Collection[str], fade_within: float | None
-) -> dict[str, object]:
+class _RCACKeys(Protocol):
+    """The keys of RCAC's table that the design reads by name."""
+
+    order: int
+    model_taps: int | None
+    initial_coefficients: list[float] | None
+
+
+class _Tables(Protocol):
+    """What the design reads of the scenario."""
+
+    actuator: ActuatorTable
+    target: TargetTable | None
+
+    @property
+    def controller(self) -> _RCACKeys: ...
+
+
+def design(
+    tables: _Tables, loop: Loop, fixed: Collection[str], fade_within: float | None
+) -> Redesign:
     """Give RCAC a matched target, a virtual sensor, a ramp, and the means to recover and relearn.
 
     Args:
-        tables: Of the scenario.
+        tables: The scenario's tables.
         loop: Their loop.
         fixed: The dotted keys that must stay as they are.
         fade_within: The most seconds for a ramp, or None for no ramp.
 
     Returns:
-        Values by dotted key. The model and the virtual sensor are left for the plant to give.
+        The design. The model and the virtual sensor are left for the plant to give.
     """
+    values = _changes(tables, loop, fixed, fade_within)
+    sizes = _sizes(tables.controller, loop, values, fixed)
+    # What leakage costs shows only after millions of samples.
+    kept: tuple[str, ...] = ("controller.leakage",)
+    if loop.stationary:
+        # On a rig that never changes, forgetting only costs attenuation.
+        kept += ("controller.forgetting",)
+    return Redesign(values, sizes, kept, is_due="controller.forgetting" in values)
+
+
+def _changes(
+    tables: _Tables, loop: Loop, fixed: Collection[str], fade_within: float | None
+) -> dict[str, object]:
+    """The design's values, by dotted key."""
+    given_kind = getattr(tables.target, "kind", None)
     values: dict[str, object] = {}
     # A learnt target brings all that it needs, and is to take nothing from the model.
-    if tables.target is not None and tables.target.kind == "learned":
+    if given_kind == "learned":
         return values
     if "target.kind" not in fixed:
         taps = tables.controller.model_taps or _model_taps(loop)
         values = {"target.kind": "matched", "controller.model": None, "controller.model_taps": taps}
 
-    if _has_steady_tones(loop) and not loop.judges_measurement and loop.reference is None:
-        values[_VIRTUAL_SENSOR] = "auto"
+    if wants_virtual_sensor(loop):
+        values[VIRTUAL_SENSOR] = "auto"
     for name, value in _recovery(loop, fixed).items():
         if getattr(tables.controller, name) is None:
             values[f"controller.{name}"] = value
 
-    kind = values.get("target.kind", tables.target and tables.target.kind)
+    kind = values.get("target.kind", given_kind)
     if kind == "matched" and (probe := _probe(loop, fixed)):
         values["learning.probe"] = probe
 
@@ -88,25 +127,15 @@ def changes(
     return {key: value for key, value in values.items() if key not in fixed}
 
 
-def sizes(
-    tables: Any, loop: Loop, changed: Mapping[str, object], fixed: Collection[str]
+def _sizes(
+    controller: _RCACKeys, loop: Loop, changed: Mapping[str, object], fixed: Collection[str]
 ) -> dict[str, list[int]]:
-    """List the orders that are worth a look: the given one, unless the plant or the cost objects.
-
-    Args:
-        tables: Of the scenario.
-        loop: Their loop.
-        changed: The result of `changes`.
-        fixed: The dotted keys that must stay as they are.
-
-    Returns:
-        The orders under their key, or nothing if the order is fixed.
-    """
+    """The orders that are worth a look, under their key. A fixed order gives none."""
     if _ORDER in fixed:
         return {}
-    if tables.controller.initial_coefficients:
-        return {_ORDER: [tables.controller.order]}
-    has_virtual_sensor = _VIRTUAL_SENSOR in changed or loop.virtual_sensor is not None
+    if controller.initial_coefficients:
+        return {_ORDER: [controller.order]}
+    has_virtual_sensor = VIRTUAL_SENSOR in changed or loop.virtual_sensor is not None
     infers_motion = loop.sensor.measures == "acceleration" and has_virtual_sensor
     return {_ORDER: _orders(loop, _LEAN_ORDER if infers_motion else _AMPLE_ORDER)}
 
@@ -120,7 +149,7 @@ def _recovery(loop: Loop, fixed: Collection[str]) -> dict[str, float]:
         memory = max(_MEMORY_SAMPLES, _MEMORY_PERIODS * longest_period(loop))
         # Any leakage would slowly take away the feedback that θ learnt at its start.
         values = {"forgetting": 1 - float(f"{1 / memory:.2g}"), "leakage": 0.0}
-    if loop.disturbance.character == "tonal" and not _has_steady_tones(loop):
+    if loop.disturbance.character == "tonal" and not has_steady_tones(loop):
         values["variable_forgetting"] = _VARIABLE_FORGETTING
     if loop.actuator.limit is not None:
         values["anti_windup"] = _ANTI_WINDUP
@@ -159,7 +188,7 @@ def _orders(loop: Loop, enough: int) -> list[int]:
     lean = math.ceil(
         max(enough, needed * controller.outputs + _LAGS_A_POLE_PAIR) / controller.outputs
     )
-    is_simple = _has_steady_tones(loop) and needed <= enough
+    is_simple = has_steady_tones(loop) and needed <= enough
     # An order far above what is enough may be there for a reason.
     if is_simple and lean < order < 2 * enough:
         return [lean]
@@ -172,10 +201,6 @@ def _model_taps(loop: Loop) -> int:
     fewest = 2 * _FEWEST_TAPS if _ringing_modes(loop) > _FEW_MODES else _FEWEST_TAPS
     samples = max(_MODEL_PERIODS * longest_period(loop), fewest)
     return min(2 ** round(math.log2(samples)), _MOST_TAPS)
-
-
-def _has_steady_tones(loop: Loop) -> bool:
-    return loop.disturbance.tones() is not None and loop.disturbance.stationary
 
 
 def _ringing_modes(loop: Loop) -> int:

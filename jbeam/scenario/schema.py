@@ -10,20 +10,26 @@ from pydantic_core import PydanticCustomError
 
 from jbeam import limits
 
-# Importing a table's module adds its kinds.
+# Importing a table's module adds its kinds. The reference and the tuner list the kinds in the order
+# in which they were added, so these imports are not sorted.
+# isort: off
 from jbeam.scenario import (  # noqa: F401
     beam_table,
-    control_tables,
+    rcac_table,
+    fxlms_table,
+    linear_table,
+    harmonic_table,
     custom,
     event_table,
     filter_tables,
     hardware_tables,
-    harmonic_table,
     learning_tables,
     model_tables,
     signal_tables,
     stage_tables,
 )
+
+# isort: on
 from jbeam.scenario.fields import KINDS, About, Count, KindTable, Positive, Table, Whole
 from jbeam.version import FORMAT_VERSION
 
@@ -126,7 +132,7 @@ class Schema(Table):
     filter: Kind = Field(default_factory=filter_tables.GainTable)
     supervisor: stage_tables.SupervisorTable | None = None
     learning: learning_tables.LearningTable | None = None
-    controller: Kind = Field(default_factory=control_tables.RCACTable)
+    controller: Kind = Field(default_factory=rcac_table.RCACTable)
     target: Kind | None = None
     command_stage: Kind | None = None
     schedule: stage_tables.ScheduleTable | None = None

@@ -22,7 +22,7 @@ def declared(scenario: Scenario) -> dict[str, Setting]:
     """List the keys that can be tuned.
 
     Args:
-        scenario: Any.
+        scenario: The scenario to tune.
 
     Returns:
         The declaration of each.
@@ -35,7 +35,7 @@ def ranges(scenario: Scenario, settings: Mapping[str, Setting]) -> dict[str, Set
     """Fit the default ranges of some settings to a scenario.
 
     Args:
-        scenario: Any.
+        scenario: The scenario to tune.
         settings: Their declarations, or a user's bounds, which stay as they are.
 
     Returns:
@@ -53,8 +53,8 @@ def by_default(scenario: Scenario, shared: Collection[str] = ()) -> list[str]:
     """List the keys that are tuned unless the user names others.
 
     Args:
-        scenario: Any.
-        shared: The keys all of whose values one setting must serve.
+        scenario: The scenario to tune.
+        shared: The varied keys for all of whose values one tuning must serve.
 
     Returns:
         Dotted keys.
@@ -85,9 +85,9 @@ def offered(scenario: Scenario, loop: Loop, gain: np.ndarray) -> dict[str, list[
     """Ask the controller for the values of its keys that have no range.
 
     Args:
-        scenario: Any.
+        scenario: The scenario to tune.
         loop: Its loop.
-        gain: From the input to the measurement at the first tone.
+        gain: The gain from the input to the measurement at the first tone.
 
     Returns:
         For each dotted key, any given value and then the controller's own.
@@ -104,10 +104,10 @@ def unset_value(scenario: Scenario, key: str, setting: Setting, loop: Loop) -> o
     """Choose a value for an unset key, so that the loop has an array for it.
 
     Args:
-        scenario: Any.
-        key: Dotted.
+        scenario: The scenario to tune.
+        key: The dotted key.
         setting: Its declaration.
-        loop: The scenario's.
+        loop: The scenario's loop.
 
     Returns:
         What the key stands for while it is unset, or else the upper end of its range.
@@ -122,30 +122,41 @@ def redesign(scenario: Scenario, fixed: Collection[str], fade_within: float | No
     """Ask the controller for the design that a robust tuning starts from, and add the safeguards.
 
     Args:
-        scenario: Any.
+        scenario: The scenario to tune.
         fixed: The dotted keys that must stay as they are. `target.kind` may be among them.
         fade_within: The seconds that a gentle start may take, or None if none is wanted.
 
     Returns:
         The design, with all that it takes from the plant written out.
     """
-    tables, loop = scenario.tables, build(scenario)
-    design = Redesign(*tables.controller.redesign(tables, loop, fixed, fade_within))
+    tables = scenario.tables
+    loop = build(scenario)
+    design: Redesign = tables.controller.redesign(tables, loop, fixed, fade_within)
     stages = safeguards.stages(loop, fixed)
     values = design.values | stages
     if not values:
         return design
-    written_out = designed(scenario.set(values))
-    numbers = {key: written_out[key] for key in values}
-    virtual, model = numbers.get("virtual_sensor.coefficients"), numbers.get("controller.model")
-    if virtual and model and np.abs(virtual).max() < _NEGLIGIBLE * np.abs(model).max():
-        del numbers["virtual_sensor.coefficients"]
     adds_stage = any(scenario[key.partition(".")[0]] is None for key in stages)
-    freed = (*design.freed, *({safeguards.AUTHORITY} & set(stages)))
-    return design._replace(values=numbers, freed=freed, is_due=design.is_due or adds_stage)
+    freed = design.freed
+    if safeguards.AUTHORITY in stages:
+        freed = (*freed, safeguards.AUTHORITY)
+    return design._replace(
+        values=_written_out(scenario, values), freed=freed, is_due=design.is_due or adds_stage
+    )
+
+
+def _written_out(scenario: Scenario, values: Mapping[str, object]) -> dict[str, object]:
+    """The same keys, with numbers in the place of those that were left for the plant to give."""
+    changed = designed(scenario.set(values))
+    numbers = {key: changed[key] for key in values}
+    virtual = numbers.get(safeguards.VIRTUAL_SENSOR)
+    model = numbers.get("controller.model")
+    if virtual and model and np.abs(virtual).max() < _NEGLIGIBLE * np.abs(model).max():
+        del numbers[safeguards.VIRTUAL_SENSOR]
+    return numbers
 
 
 def check_key(scenario: Scenario, key: str) -> None:
     """Refuse an unknown key. That of the target's kind is known even where the table is missing."""
     if key != "target.kind":
-        scenario[key]
+        scenario[key]  # Looking up an unknown key raises the error.
