@@ -107,7 +107,7 @@ class SensorTable(Table):
         lists = _by_channel(self, "sensor", ("bias", "drift", "resolution"), context.outputs)
         noise = None
         if self.noise_file is not None:
-            from jbeam.scenario.recordings import replayed_noise
+            from jbeam.scenario.arrays.recordings import replayed_noise
 
             noise = replayed_noise(self, context)
         return self.mirror(Sensor, **lists, recorded_noise=noise, max_delay=_delay_room(self.delay))

@@ -106,7 +106,7 @@ class StateSpaceTable(ModelTable):
     ] = None
 
     def build(self, context: Context) -> Any:
-        from jbeam.scenario.models import state_space_plant
+        from jbeam.scenario.arrays.state_space import state_space_plant
 
         return state_space_plant(self, context.sample_time)
 
@@ -150,7 +150,7 @@ class TransferFunctionTable(ModelTable):
     gain_scale: GainScale = 1.0
 
     def build(self, context: Context) -> Any:
-        from jbeam.scenario.transfer_functions import transfer_function_plant
+        from jbeam.scenario.arrays.transfer_functions import transfer_function_plant
 
         return transfer_function_plant(self, context.sample_time)
 
@@ -192,7 +192,7 @@ class MatricesTable(ModalTable):
     ] = None
 
     def build(self, context: Context) -> Any:
-        from jbeam.scenario.structures import matrices_plant
+        from jbeam.scenario.arrays.modal import matrices_plant
 
         return matrices_plant(self)
 
@@ -220,11 +220,11 @@ class ModesTable(ModalTable):
     ] = None
 
     def build(self, context: Context) -> Any:
-        from jbeam.scenario.structures import modes_plant
+        from jbeam.scenario.arrays.modal import modes_plant
 
         return modes_plant(self)
 
     def judged_names(self) -> list[str]:
-        from jbeam.scenario.structures import point_names
+        from jbeam.scenario.arrays.modal import point_names
 
         return point_names(self, "performance_point" if self.performance_point else "sensor_point")

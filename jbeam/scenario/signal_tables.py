@@ -269,7 +269,7 @@ class RecordedTable(DisturbanceTable):
 
     def build(self, context: Context) -> Any:
         from jbeam.blocks.disturbances import character_of
-        from jbeam.scenario.recordings import replayed_disturbance
+        from jbeam.scenario.arrays.recordings import replayed_disturbance
 
         block: Any = replayed_disturbance(self, context)
         used = block.polynomials[: round(context.tables.duration / context.sample_time), 0]

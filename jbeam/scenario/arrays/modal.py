@@ -13,7 +13,7 @@ from jbeam.models.normal_modes import modal_damping, normal_modes, supports, sym
 from jbeam.models.plants import Wording, check_modes
 from jbeam.readers.modes import read_modes
 from jbeam.readers.variables import warn
-from jbeam.scenario.sources import Source, blaming
+from jbeam.scenario.arrays.sources import Source, blaming
 
 _ROLES = ("actuator", "disturbance", "sensor", "performance")
 _read_modes = cached(read_modes)

@@ -14,8 +14,8 @@ from jbeam.models.numerators import Fraction, from_fractions, side_by_side
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System
 from jbeam.readers.variables import warn
+from jbeam.scenario.arrays.system_sources import DELAY_NAMES, SystemSource
 from jbeam.scenario.fields import Table
-from jbeam.scenario.system_sources import DELAY_NAMES, SystemSource
 
 
 class _Paths(NamedTuple):

@@ -10,7 +10,7 @@ from jbeam.errors import InputError
 from jbeam.models.systems import check_digits
 from jbeam.readers.timing import named_step
 from jbeam.readers.variables import warn
-from jbeam.scenario.sources import Source, blaming
+from jbeam.scenario.arrays.sources import Source, blaming
 
 _SAMPLE_TIME_TOLERANCE = 1e-5  # relative; passes a value that was typed with six digits
 

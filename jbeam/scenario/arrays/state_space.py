@@ -13,8 +13,8 @@ from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System, spectrum
 from jbeam.models.systems import one_output
 from jbeam.readers.variables import listing, warn
-from jbeam.scenario.sources import is_given
-from jbeam.scenario.system_sources import DELAY_NAMES, SystemSource
+from jbeam.scenario.arrays.sources import is_given
+from jbeam.scenario.arrays.system_sources import DELAY_NAMES, SystemSource
 
 _FEEDTHROUGH = r"D(?![Tt]$)_?\w{0,2}|\w+D|J|(?i:feed_?through)"
 
