@@ -40,7 +40,7 @@ class LinearTable(ControllerTable):
 
     def build(self, context: Context) -> "LinearController":
         from jbeam.blocks.controllers.linear import LinearController, windup_gain
-        from jbeam.scenario.arrays.state_space import controller_matrices
+        from jbeam.scenario.arrays.linear_controller import controller_matrices
 
         matrices = controller_matrices(self, context.sample_time, context.inputs, context.outputs)
         capacity = delay_capacity(self.delay)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,13 @@ from jbeam.models.caching import cached
 from jbeam.readers.arrays import read_variables
 from jbeam.readers.variables import Variable, choose, matches, warn
 from jbeam.scenario.fields import ARRAY, as_list
+
+Keys = Iterable[tuple[str, object]]
+"""A table of any class. Iterating over it gives its keys with their values."""
+
+# A list of a sparse matrix's entries has so many columns: rows and columns are numbers, or each a
+# node and a direction.
+_ENTRY_LIST_COLUMNS = (3, 5)
 
 _variables = cached(read_variables)
 
@@ -34,13 +41,15 @@ def is_given(value: object) -> bool:
 
 
 @cached
-def _read(path: Path, name: str | None, most: int | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    """An array and the labels of its rows. One of over `most` rows is refused before it is read."""
-    variables = read_variables(path, most)
-    shape, _, labels = variables.arrays[variables.resolve(name)]
-    if most and min(shape, default=0) > most:
-        raise InputError(f"{path}: the matrix {_too_large(shape[0], most)}")
-    return variables.read(name), labels
+def _read(
+    path: Path, name: str | None, most_rows: int | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """An array and the labels of its rows. One with too many rows is refused before it is read."""
+    variables = read_variables(path, most_rows)
+    variable = variables.arrays[variables.resolve(name)]
+    if most_rows and min(variable.shape, default=0) > most_rows:
+        raise InputError(f"{path}: the matrix {_too_large(variable.shape[0], most_rows)}")
+    return variables.read(name), variable.labels
 
 
 def _too_large(rows: int, most: int) -> str:
@@ -50,14 +59,34 @@ def _too_large(rows: int, most: int) -> str:
     )
 
 
-class Source:
-    """The arrays of the table `name`. Plain names are variables of the file at `file_key`."""
+def field_of(variable: str) -> str:
+    """A variable's name without those of the structs around it."""
+    return _split(variable)[1]
 
-    def __init__(self, name: str, table: Any, file_key: str = "file") -> None:
-        self.name, self.table, self.file_key = name, table, f"{name}.{file_key}"
-        self.file = getattr(table, file_key) and Path(getattr(table, file_key))
+
+def _split(variable: str) -> tuple[str, str]:
+    """The structs around a variable, with their last dot, and its own name: "sys." and "A"."""
+    structs, dot, field = variable.rpartition(".")
+    return structs + dot, field
+
+
+class Source:
+    """The arrays of one table. It remembers what it has read, and so can tell what was not used.
+
+    Attributes:
+        name: The table's name in a scenario, such as "plant".
+        file: The file whose variables the table names, if it has one.
+        file_key: The dotted key that names that file.
+        labels: For each key that was read, the labels of its rows. Only lists of entries have any.
+    """
+
+    def __init__(self, name: str, table: Keys, file_key: str = "file") -> None:
+        self._values: dict[str, Any] = dict(table)
+        self._variable_of: dict[str, str] = {}
+        self.name = name
+        self.file = Path(self._values[file_key]) if self._values[file_key] else None
+        self.file_key = f"{name}.{file_key}"
         self.labels: dict[str, tuple[str, ...]] = {}
-        self._used: dict[str, str] = {}  # the variable that each key was read from
 
     @functools.cached_property
     def _arrays(self) -> dict[str, Variable]:
@@ -65,38 +94,66 @@ class Source:
             return _variables(self.file).arrays if self.file else {}
 
     def find(self, *variables: str) -> str | None:
-        """The first of these that the file has: beside the first array that was read, at the top
-        level, or as the field of a single struct that is no other model.
+        """The full name of the first of these variables that the file has.
+
+        It is looked for beside the first array that was read, then at the top level, and then
+        among the fields of structs. A struct with its own copy of that first array is another
+        model, and is passed over.
         """
-        scope, dot, first = next(iter(self._used.values()), "").rpartition(".")
+        first_read = next(iter(self._variable_of.values()), "")
+        scope, first_field = _split(first_read)
         names = list(self._arrays)
-        parts = [name.rpartition(".") for name in names]
-        fields = ["" if f"{struct}.{first}" in names else field for struct, _, field in parts]
+        fields = [
+            "" if f"{struct}.{first_field}" in names else field
+            for struct, _, field in (name.rpartition(".") for name in names)
+        ]
         for variable in variables:
-            found = matches(scope + dot + variable, names) or matches(variable, names)
-            if len(found := found or matches(variable, fields)) == 1:
+            found = (
+                matches(scope + variable, names)
+                or matches(variable, names)
+                or matches(variable, fields)
+            )
+            if len(found) == 1:
                 return names[found[0]]
         return None
 
-    def sibling(self, key: str, letter: str, other: str, alone: bool = False) -> list[str]:
-        """What a variable is called if it is named like that of `key`: Dd beside Cd, d beside c."""
-        scope, dot, field = self._used.get(key, "").rpartition(".")
-        letters = {letter: other, letter.lower(): other.lower()}
-        places = [n for n in {0, len(field) - 1} if field[n : n + 1] in letters]
-        names = [field[:n] + letters[field[n]] + field[n + 1 :] for n in sorted(places)]
-        return [scope + dot + name for name in names if len(name) == 1 or not alone]
+    def siblings(self, key: str, letter: str, other: str) -> list[str]:
+        """Guess a variable's name from that of a key's variable: Dd beside Cd, and d beside c.
+
+        Args:
+            key: A key that has been read.
+            letter: The capital that may begin or end the name of its variable, in either case.
+            other: The capital that takes its place.
+
+        Returns:
+            The full names, which the file need not have.
+        """
+        scope, field = _split(self._variable_of.get(key, ""))
+        swaps = {letter: other, letter.lower(): other.lower()}
+        ends = sorted({0, len(field) - 1}) if field else []
+        return [
+            scope + field[:end] + swaps[field[end]] + field[end + 1 :]
+            for end in ends
+            if field[end] in swaps
+        ]
 
     def unused(self, pattern: str, fits: Callable[[tuple[int, ...]], bool]) -> list[str]:
-        """The variables of such a name and shape that no key names and that are not zero."""
-        named = {
-            *self._used.values(),
-            *(value for _, value in self.table if isinstance(value, str)),
-        }
+        """List the variables that no key names, and that are not zero.
+
+        Args:
+            pattern: A regular expression for their names, without any struct's.
+            fits: Whether a shape is of interest. It gets the last two axes, padded with ones.
+
+        Returns:
+            Their full names.
+        """
+        texts = [value for value in self._values.values() if isinstance(value, str)]
+        named = {*self._variable_of.values(), *texts}
         return [
             name
-            for name, (shape, *_) in self._arrays.items()
-            if name not in named and re.fullmatch(pattern, name.rpartition(".")[2])
-            if fits((1, 1, *shape)[-2:]) and self._is_nonzero(name)
+            for name, variable in self._arrays.items()
+            if name not in named and re.fullmatch(pattern, field_of(name))
+            if fits((1, 1, *variable.shape)[-2:]) and self._is_nonzero(name)
         ]
 
     def variable(self, name: str) -> np.ndarray:
@@ -109,68 +166,77 @@ class Source:
         return False
 
     def names_a_file(self, key: str) -> bool:
-        return ARRAY.matches(getattr(self.table, key))
+        return ARRAY.matches(self._values[key])
 
-    def array(self, key: str, default: str | None = None, most: int | None = None) -> np.ndarray:
+    def matrix(
+        self, key: str, default: str | None = None, most_rows: int | None = None
+    ) -> np.ndarray:
         """The 2-D array at a key, or the variable `default` if the key is unset."""
-        array = self.any_array(key, default, most)
+        array = self.array(key, default, most_rows)
         if array.ndim > 2:
             raise self.misfit(key, array, "be a matrix")
         return array
 
-    def any_array(
-        self, key: str, default: str | None = None, most: int | None = None
+    def array(
+        self, key: str, default: str | None = None, most_rows: int | None = None
     ) -> np.ndarray:
-        """As `array`, but it may have more than two axes."""
-        value = getattr(self.table, key)
-        if not is_given(value):
-            value = default
+        """As `matrix`, but it may have more than two axes."""
+        value = self._values[key] if is_given(self._values[key]) else default
         self.labels[key] = ()
         if not isinstance(value, str):
             return np.atleast_2d(np.asarray(value, float))
         if self.names_a_file(key):
             path, variable = Path(value), None
         elif self.file:
-            path, variable = self.file, self.find(value) or value
-            if value in self._arrays and value != variable:
-                warn(
-                    f"{self.file} has both {value} and {variable}. {self.name}.{key} takes {value}."
-                )
-                variable = value
-            self._used[key] = variable
+            path, variable = self.file, self._full_name(key, value)
+            self._variable_of[key] = variable
         else:
             raise InputError(
                 f'{self.name}.{key} = "{value}" names a variable, but there is no file. Set '
                 f"{self.file_key}, or give {self.name}.{key} its numbers or a file of its own."
             )
         with blaming(f"{self.name}.{key}"):
-            array, self.labels[key] = _read(path, variable, most)
+            array, self.labels[key] = _read(path, variable, most_rows)
         return array
+
+    def _full_name(self, key: str, given: str) -> str:
+        """The variable that a key means. One with exactly the given name comes before any other."""
+        found = self.find(given) or given
+        if given in self._arrays and given != found:
+            warn(f"{self.file} has both {given} and {found}. {self.name}.{key} takes {given}.")
+            return given
+        return found
 
     def _starts_with_header(self, key: str, array: np.ndarray) -> bool:
         """Whether the first row may be the 0, 1, 2, ... that pandas writes above the columns."""
-        is_text = self.names_a_file(key) and ".csv" in getattr(self.table, key).lower()
-        return is_text and len(array) > 1 and (array[0] == np.arange(len(array.T))).all()
+        is_text = self.names_a_file(key) and ".csv" in self._values[key].lower()
+        return is_text and len(array) > 1 and (array[0] == np.arange(array.shape[1])).all()
 
-    def square(self, key: str, most: int) -> np.ndarray:
-        array = self.array(key, most=most)
-        if len(array) == len(array.T) + 1 and self._starts_with_header(key, array):
+    def _numbers_its_rows(self, key: str, array: np.ndarray) -> bool:
+        """Whether the first column of a file counts the rows, from 0 or from 1."""
+        offsets = set(array[:, 0] - np.arange(len(array)))
+        return self.names_a_file(key) and offsets in ({0}, {1})
+
+    def square(self, key: str, most_rows: int) -> np.ndarray:
+        """A square matrix, without any header row or column of row numbers."""
+        array = self.matrix(key, most_rows=most_rows)
+        if len(array) == array.shape[1] + 1 and self._starts_with_header(key, array):
             array = array[1:]
-        rows = np.arange(len(array))
-        if len(array.T) == len(array) + 1 > 2 and {*(array[:, 0] - rows)} in ({0}, {1}):
-            array = array[:, 1:] if self.names_a_file(key) else array  # the rows are numbered
-        if not array.size or len(array) != len(array.T):
-            is_list = len(array.T) in (3, 5) and self.names_a_file(key)
-            raise self.misfit(
-                key, array, "be square" + ", or be named .mtx if it lists entries" * is_list
-            )
-        if len(array) > most:
-            raise InputError(f"{self.describe(key)} {_too_large(len(array), most)}")
+        if array.shape[1] == len(array) + 1 > 2 and self._numbers_its_rows(key, array):
+            array = array[:, 1:]
+        rows, columns = array.shape
+        if not array.size or rows != columns:
+            rule = "be square"
+            if columns in _ENTRY_LIST_COLUMNS and self.names_a_file(key):
+                rule += ", or be named .mtx if it lists entries"
+            raise self.misfit(key, array, rule)
+        if rows > most_rows:
+            raise InputError(f"{self.describe(key)} {_too_large(rows, most_rows)}")
         return array
 
     def shaped(self, key: str, shape: tuple[int, int], default: str | None = None) -> np.ndarray:
-        """A matrix that is zero if it is empty or a single 0."""
-        array = self.array(key, default)
+        """A matrix of this shape. A vector may be turned, and an empty one or a 0 is all zeros."""
+        array = self.matrix(key, default)
         if array.shape == (shape[0] + 1, shape[1]) and self._starts_with_header(key, array):
             array = array[1:]
         if array.size <= 1 and not array.any():
@@ -186,11 +252,13 @@ class Source:
 
         A variable that fits, and whose name matches `likely`, is not passed over in silence.
         """
-        found = [name for name in usual if name in self._arrays.keys() - self._used.values()]
-        if getattr(self.table, key) is not None or found:
-            return self.shaped(key, shape, *found[:1])
-        twins = "|".join(re.escape(name.rpartition(".")[2]) for name in usual)
-        for name in self.unused(f"{likely}|(?i:{twins})", lambda own: shape in (own, own[::-1])):
+        unread = self._arrays.keys() - self._variable_of.values()
+        default = next((name for name in usual if name in unread), None)
+        if self._values[key] is not None or default is not None:
+            return self.shaped(key, shape, default)
+        usual_fields = "|".join(re.escape(field_of(name)) for name in usual)
+        pattern = f"{likely}|(?i:{usual_fields})"
+        for name in self.unused(pattern, lambda own: shape in (own, own[::-1])):
             doubt = (
                 f"{self.file} has a variable {name}, which may be {self.name}.{key} or something "
                 f'else. Set {self.name}.{key} = "{name}" to use it, or to [[0]] to leave it out.'
@@ -203,8 +271,18 @@ class Source:
     def indices(
         self, key: str, count: int, things: str, names: Sequence[str] | None = None
     ) -> list[int]:
-        """The places from 0 that a key names, or counts from 1. If it is unset, all of them."""
-        value = getattr(self.table, key)
+        """Find the inputs, outputs or points that a key gives by name, or by number from 1.
+
+        Args:
+            key: The key. If it is unset, all of them are chosen.
+            count: How many there are to choose from.
+            things: What messages call them.
+            names: The name of each, if they have any.
+
+        Returns:
+            Their indices, from 0.
+        """
+        value = self._values[key]
         where = f"{self.name}.{key} = {value!r}"
         if value is None:
             if count > limits.MAX_CHANNELS:
@@ -228,18 +306,26 @@ class Source:
 
     def kept_modes(self, count: int) -> int:
         """How many of `count` modes the key `modes` keeps."""
-        return count if self.table.modes is None else self.indices("modes", count, "modes")[0] + 1
+        if self._values["modes"] is None:
+            return count
+        (highest,) = self.indices("modes", count, "modes")
+        return highest + 1
 
     @property
     def subject(self) -> str:
-        return f"the {self.name}" + (f" in {self.file}" if self.file else "")
+        """What messages call the whole model."""
+        return f"the {self.name} in {self.file}" if self.file else f"the {self.name}"
 
     def describe(self, key: str) -> str:
-        if key in self._used:
-            return f"{self.name}.{key} ({self._used[key]} in {self.file})"
-        return f"{self.name}.{key}" + f" ({getattr(self.table, key)})" * self.names_a_file(key)
+        """What messages call a key's array: the dotted key, and where it was read from."""
+        if key in self._variable_of:
+            return f"{self.name}.{key} ({self._variable_of[key]} in {self.file})"
+        if self.names_a_file(key):
+            return f"{self.name}.{key} ({self._values[key]})"
+        return f"{self.name}.{key}"
 
     def misfit(self, key: str, array: np.ndarray, rule: str) -> InputError:
+        """The error for an array of the wrong shape. `rule` follows the word "must"."""
         return InputError(
             f"{self.describe(key)} is {' × '.join(map(str, array.shape))}, but must {rule}. "
             "Check that it is the right array, whole and not transposed."

@@ -1,6 +1,6 @@
 """A plant from the table that names its transfer functions or its pulse responses."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -14,8 +14,15 @@ from jbeam.models.numerators import Fraction, from_fractions, side_by_side
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System
 from jbeam.readers.variables import warn
+from jbeam.scenario.arrays.sources import Keys
 from jbeam.scenario.arrays.system_sources import DELAY_NAMES, SystemSource
-from jbeam.scenario.fields import Table
+
+
+class _Table(Keys, Protocol):
+    """The keys of a `TransferFunctionTable` that are read here by name."""
+
+    disturbance_file: str | None
+    gain_scale: float
 
 
 class _Paths(NamedTuple):
@@ -34,7 +41,7 @@ class _Paths(NamedTuple):
 
 
 @cached
-def transfer_function_plant(table: Table, sample_time: float) -> StateSpace:
+def transfer_function_plant(table: _Table, sample_time: float) -> StateSpace:
     """Read, check and realise the paths.
 
     Args:
@@ -54,7 +61,7 @@ def transfer_function_plant(table: Table, sample_time: float) -> StateSpace:
             "A y = (B / F) u, as from polydata, save conv(A, F) as the denominator."
         )
     at_first_input = control._replace(numerators=control.numerators[..., :1])
-    disturbance = _disturbance_paths(source, sample_time, control.sensors) or at_first_input
+    disturbance = _disturbance_paths(source, table, sample_time, control.sensors) or at_first_input
 
     (a, b, c, d), taps = _realised(control, disturbance, source.subject)
     if not a.size:
@@ -65,7 +72,7 @@ def transfer_function_plant(table: Table, sample_time: float) -> StateSpace:
     rows = [*range(control.sensors), *range(len(c))]
     delayed = Delayed(System(a, b, c[rows], d[rows]), taps)
     model = linear_plant(delayed, control.sensors, sample_time, None, wording)
-    return StateSpace(model, np.asarray(source.table.gain_scale))  # type: ignore[arg-type]
+    return StateSpace(model, np.asarray(table.gain_scale))  # type: ignore[arg-type]
 
 
 def _realised(control: _Paths, disturbance: _Paths, subject: str) -> Delayed:
@@ -81,27 +88,33 @@ def _realised(control: _Paths, disturbance: _Paths, subject: str) -> Delayed:
     return side_by_side(systems)
 
 
-def _disturbance_paths(source: SystemSource, sample_time: float, sensors: int) -> _Paths | None:
-    """By default `Bp` and `Ap`, or `B` and `A` of a file that holds only these paths."""
-    table = source.table
+def _disturbance_paths(
+    source: SystemSource, table: _Table, sample_time: float, sensors: int
+) -> _Paths | None:
+    """The paths from the disturbance, or None if neither the table nor its file has any.
+
+    They are by default `Bp` and `Ap`, or `B` and `A` of a file that holds only these paths.
+    """
     control_name = source.describe("numerator")
-    if own_file := table.disturbance_file is not None:
+    has_own_file = table.disturbance_file is not None
+    if has_own_file:
         source = SystemSource("plant", table, "disturbance_file")
         source.require_discrete(sample_time)
-    defaults = {
-        "disturbance_numerator": source.find("Bp", *["B"] * own_file),
-        "disturbance_denominator": source.find("Ap", *["A"] * own_file),
-    }
+    numerator = source.find("Bp", "B") if has_own_file else source.find("Bp")
+    denominator = source.find("Ap", "A") if has_own_file else source.find("Ap")
+    defaults = {"disturbance_numerator": numerator, "disturbance_denominator": denominator}
     missing = [key for key, found in defaults.items() if not (getattr(table, key) or found)]
-    if len(missing) == 2 and not own_file:
+    if len(missing) == 2 and not has_own_file:
         return None
     if missing:
         raise InputError(
             f"plant.{missing[0]} is missing for {source.subject}. Set it to the coefficients, or "
             "to the name of their variable."
         )
-    numerator, denominator = defaults.items()
-    paths = _Paths(source.numerators(*numerator), source.denominator(*denominator))
+    paths = _Paths(
+        source.numerators("disturbance_numerator", numerator),
+        source.denominator("disturbance_denominator", denominator),
+    )
     _, reached, disturbances = paths.numerators.shape
     if (reached, disturbances) != (sensors, 1):
         raise InputError(
