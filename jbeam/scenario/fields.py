@@ -1,4 +1,4 @@
-"""The types that the scenario's tables are made of."""
+"""The base classes of the scenario's tables, and the types and markers of their keys."""
 
 import dataclasses
 import math
@@ -14,6 +14,9 @@ from jbeam.errors import InputError
 from jbeam.settings import Setting
 
 T = TypeVar("T")
+
+# A block has room for at least this delay, in samples.
+_LEAST_DELAY_CAPACITY = 32
 _DATA_ENDINGS = (
     *(".mat", ".npz", ".npy", ".mtx", ".mm", ".xlsx"),
     *(".csv", ".tsv", ".txt", ".dat", ".asc", ".prn", ".gz", ".bz2", ".xz", ".zip"),
@@ -38,7 +41,7 @@ class NamesFile:
 
     always: bool = True
 
-    def matches(self, value: Any) -> bool:
+    def matches(self, value: object) -> bool:
         return isinstance(value, str) and (self.always or value.lower().endswith(_DATA_ENDINGS))
 
 
@@ -50,6 +53,12 @@ class Timing(Protocol):
 
 
 class Table(BaseModel):
+    """A table of a scenario. Each field is a key, and iterating gives the keys with their values.
+
+    A method's `scenario` is the `Schema` with all the tables. That class imports every table, so
+    none can name its type. A subclass states what it reads of it as a protocol, such as `Timing`.
+    """
+
     model_config = ConfigDict(
         extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True
     )
@@ -71,16 +80,25 @@ class Table(BaseModel):
         """What is valid, but probably not meant."""
         return ()
 
-    def mirror(self, block: type[T], **changes: Any) -> T:
-        """A block whose fields are this table's keys. Its numbers, but for sizes, are arrays."""
+    def mirror(self, block: type[T], **changes: object) -> T:
+        """Make a block whose fields take the values of this table's keys of the same names.
+
+        Args:
+            block: Its class.
+            **changes: Values for further fields, or in the place of a key's own.
+
+        Returns:
+            The block. Its numbers are arrays, except in the static fields that give its sizes.
+        """
         import numpy as np
 
-        values, arguments = dict(self) | changes, {}
+        values = dict(self) | changes
+        arguments = {}
         for field in dataclasses.fields(block):  # type: ignore[arg-type]
             if field.name in values:
                 value = values[field.name]
-                numeric = isinstance(value, int | float | list) and not field.metadata.get("static")
-                arguments[field.name] = np.asarray(value) if numeric else value
+                is_leaf = isinstance(value, int | float | list) and not field.metadata.get("static")
+                arguments[field.name] = np.asarray(value) if is_leaf else value
         return block(**arguments)
 
 
@@ -88,9 +106,11 @@ class Context(NamedTuple):
     """What a table may know when it builds its block. The plant's is built first, with no sizes."""
 
     tables: Any
-    """The whole scenario."""
+    """The whole `Schema`, whose type `Table` explains."""
     inputs: int = 0
+    """The number of actuators."""
     outputs: int = 0
+    """The number of sensors."""
 
     @property
     def sample_time(self) -> float:
@@ -108,7 +128,7 @@ class KindTable(Table):
     """The name of the table in a scenario file."""
 
     @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
         if field := cls.model_fields.get("kind"):
             KINDS.setdefault(cls.section, {})[get_args(field.annotation)[0]] = cls
 
@@ -117,12 +137,19 @@ class KindTable(Table):
         raise NotImplementedError
 
 
+def marker(field: FieldInfo | None, kind: type[T]) -> T | None:
+    """The `About`, `Setting` or `NamesFile` in a key's declaration, if it has one."""
+    if field is None:
+        return None
+    return next((item for item in field.metadata if isinstance(item, kind)), None)
+
+
 def delay_capacity(delay: int) -> int:
     """Room for the delay, in few enough sizes that one program serves a sweep."""
-    return max(32, 2 ** math.ceil(math.log2(max(delay, 1))))
+    return max(_LEAST_DELAY_CAPACITY, 2 ** math.ceil(math.log2(max(delay, 1))))
 
 
-def check_taps(key: str, taps: Any, context: Context) -> None:
+def check_taps(key: str, taps: list[float] | list[list[list[float]]], context: Context) -> None:
     """Refuse `Taps` that do not fit the numbers of sensors and actuators."""
     shapes = {(len(tap), len(tap[0])) if isinstance(tap, list) else (1, 1) for tap in taps}
     if shapes != {(context.outputs, context.inputs)}:
@@ -132,12 +159,8 @@ def check_taps(key: str, taps: Any, context: Context) -> None:
         )
 
 
-def listed(value: Any) -> list[Any] | None:
-    """`as_list`, for a key that may be unset."""
-    return None if value is None else as_list(value)
-
-
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
+    """Let 3.0 pass for 3, which strict validation would refuse."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -158,6 +181,11 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def listed(value: Any) -> list[Any] | None:
+    """`as_list`, for a key that may be unset."""
+    return None if value is None else as_list(value)
+
+
 def flattened(value: float | list[float] | list[list[float]]) -> list[float]:
     """The numbers of a key that takes one, a list of them or rows."""
     return [number for row in as_list(value) for number in as_list(row)]
@@ -175,7 +203,10 @@ NonNegative = Annotated[float, Field(ge=0)]
 Sign = Annotated[Whole, AfterValidator(_plus_or_minus_one)]
 Delay = Annotated[int, Field(ge=0, le=limits.MAX_DELAY), BeforeValidator(_whole)]
 Order = Annotated[int, Field(ge=1, le=limits.MAX_ORDER), BeforeValidator(_whole)]
-Indices = Count | Annotated[list[Count], Field(min_length=1, max_length=limits.MAX_CHANNELS)]
+FOR_EACH_CHANNEL = Field(min_length=1, max_length=limits.MAX_CHANNELS)
+Indices = Count | Annotated[list[Count], FOR_EACH_CHANNEL]
+# One value for all channels, or one for each.
+Sizes = Positive | Annotated[list[Positive], FOR_EACH_CHANNEL]
 Frequencies = Positive | Annotated[list[Positive], Field(min_length=1, max_length=limits.MAX_TONES)]
 Numbers = Annotated[list[float], Field(min_length=1, max_length=limits.MAX_STATES)]
 Rows = Annotated[list[list[float]], Field(min_length=1), AfterValidator(_rectangular)]
@@ -188,11 +219,5 @@ FILE = NamesFile()
 ARRAY = NamesFile(always=False)
 Matrix = str | Rows | Numbers | float
 Vector = str | Numbers
+# A property of the rig can be differentiated, but has no range for the tuner.
 PHYSICAL = Setting("log")
-
-
-def marker(field: FieldInfo | None, kind: type[T]) -> T | None:
-    """A declaration's `About`, `Setting` or `NamesFile`."""
-    return (
-        next((item for item in field.metadata if isinstance(item, kind)), None) if field else None
-    )

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
-from jbeam import limits
 from jbeam.errors import InputError
 from jbeam.scenario.fields import (
     FILE,
+    FOR_EACH_CHANNEL,
     PHYSICAL,
     About,
     Context,
@@ -18,6 +18,7 @@ from jbeam.scenario.fields import (
     Numbers,
     Positive,
     Rows,
+    Sizes,
     Table,
     Timing,
     as_list,
@@ -37,10 +38,7 @@ _SHORTEST_LAG = 1e-6
 # Converters have so many bits, so such a resolution was probably not meant as a step.
 _USUAL_BITS = (8, 10, 12, 14, 16, 18, 20, 24)
 
-_FOR_EACH = Field(min_length=1, max_length=limits.MAX_CHANNELS)
-Sizes = Positive | Annotated[list[Positive], _FOR_EACH]
-"""One value for all channels, or one for each."""
-# At a half, a small command would move nothing at all.
+# With a hysteresis of a half, a small command would move nothing at all.
 LoopWidth = Annotated[float, Field(ge=0, lt=0.5)]
 
 
@@ -153,7 +151,7 @@ class ActuatorTable(Table):
         About("The most that the amplifier moves in a second. Of all actuators, or of each."),
     ] = None
     hysteresis: Annotated[
-        LoopWidth | Annotated[list[LoopWidth], _FOR_EACH] | None,
+        LoopWidth | Annotated[list[LoopWidth], FOR_EACH_CHANNEL] | None,
         PHYSICAL,
         About(
             "The width of a piezo's loop over the whole range of `limit`, as a share of that "
@@ -180,7 +178,7 @@ class ActuatorTable(Table):
 
     def problems(self, scenario: Timing) -> Iterator[str]:
         pairs = self._pairs()
-        if not all(len(pair) == 2 and pair[0] <= 0 <= pair[1] != pair[0] for pair in pairs):
+        if not all(map(_is_range_around_zero, pairs)):
             yield (
                 f"actuator.limit = {self.limit} must be a magnitude, [low, high] with "
                 "low ≤ 0 ≤ high and low < high, or one such pair for each actuator."
@@ -229,7 +227,15 @@ class ActuatorTable(Table):
         return max(steps) > min(reaches)
 
 
+def _is_range_around_zero(pair: list[float]) -> bool:
+    if len(pair) != 2:
+        return False
+    low, high = pair
+    return low <= 0 <= high and low < high
+
+
 def _bits_as_step(name: str, resolution: float | list[float] | None) -> Iterator[str]:
+    """Doubt a converter's step that looks like its number of bits."""
     if any(step in _USUAL_BITS for step in as_list(resolution)):
         yield (
             f"{name}.resolution = {resolution} looks like a number of bits, but it is taken as the "
