@@ -1,14 +1,20 @@
 """Builds a scenario's loop. Call it in JAX's 64-bit mode."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.events import Events
-from jbeam.blocks.plants.base import SUBSTEPS, count_outputs, realise
+from jbeam.blocks.plants.base import (
+    SUBSTEPS,
+    AbstractPlant,
+    AbstractStructure,
+    count_outputs,
+    realise,
+)
 from jbeam.blocks.plants.interval import steps_for
 from jbeam.compiler import xla
 from jbeam.errors import InputError
@@ -24,6 +30,7 @@ from jbeam.scenario.fields import Context
 from jbeam.scenario.schema import Schema
 from jbeam.scenario.stage_tables import GuardTable
 
+# Each of these tables builds the loop's field of the same name, once the plant is known.
 _BLOCKS = (
     "disturbance",
     "sensor",
@@ -54,15 +61,14 @@ class _Outline(NamedTuple):
 
 
 def assemble(tables: Schema) -> Loop:
+    """Build each table's block, check that the blocks fit, and design what the plant must give."""
     plant = tables.plant.build(Context(tables))
     if isinstance(tables.plant, Custom):
         contracts.check_plant(plant)
     outline = eqx.filter_eval_shape(_outline, plant)
     context = Context(tables, outline.inputs, outline.outputs)
-    _check_chain(tables, outline)
+    _check_fit_to_plant(tables, outline)
     window_steps = round(min(tables.metrics.window, tables.duration) / tables.sample_time)
-    noisy = bool(tables.sensor.noise or tables.sensor.noise_file)
-    steady = tables.disturbance.kind == "tones" and not (noisy or tables.disturbance.rms)
     blocks = {name: getattr(tables, name) for name in _BLOCKS}
     if tables.guard is None and tables.schedule and tables.schedule.bad_readings:
         blocks["guard"] = GuardTable()
@@ -75,7 +81,7 @@ def assemble(tables: Schema) -> Loop:
         window_steps=max(window_steps, 1),
         block_steps=block_steps_for(round(tables.metrics.window / tables.sample_time)),
         judges_measurement=tables.metrics.signal == "measurement",
-        judges_rms=(tables.metrics.measure or ("peak" if steady else "rms")) == "rms",
+        judges_rms=_judges_rms(tables),
         precision=tables.solver.precision,
         units=tables.plant.units(outline.mechanical),
     )
@@ -83,6 +89,20 @@ def assemble(tables: Schema) -> Loop:
         loop = dataclasses.replace(loop, solver_steps=solver_steps(tables, loop))
     if loop.events is not None and loop.events.modes is not None:
         loop = dataclasses.replace(loop, events=_moving_modes(loop, loop.events, outline))
+    _check_users_blocks(tables, loop, context)
+    return with_design(context, loop)
+
+
+def _judges_rms(tables: Schema) -> bool:
+    """Unless the scenario chooses, only steady tones without noise are judged by their peak."""
+    if tables.metrics.measure is not None:
+        return tables.metrics.measure == "rms"
+    if tables.disturbance.kind != "tones":
+        return True
+    return bool(tables.sensor.noise or tables.sensor.noise_file or tables.disturbance.rms)
+
+
+def _check_users_blocks(tables: Schema, loop: Loop, context: Context) -> None:
     if isinstance(tables.filter, Custom):
         contracts.check_filter(loop, context.outputs)
     if isinstance(tables.controller, Custom):
@@ -90,14 +110,18 @@ def assemble(tables: Schema) -> Loop:
     for table in ("error_stage", "command_stage"):
         if getattr(loop, table) is not None:
             contracts.check_stage(table, loop, context.inputs, context.outputs)
-    return with_design(context, loop)
 
 
-def _outline(structure: Any) -> _Outline:
+def _outline(structure: AbstractPlant | AbstractStructure) -> _Outline:
     plant = realise(structure)
     linear = plant.linear_form()
-    traits = (True, False) if linear is None else (linear.mechanical, linear.discrete)
-    return _Outline(plant.inputs, count_outputs(plant), plant.is_linear, *traits)
+    return _Outline(
+        inputs=plant.inputs,
+        outputs=count_outputs(plant),
+        is_linear=plant.is_linear,
+        mechanical=linear is None or linear.mechanical,
+        discrete=linear is not None and linear.discrete,
+    )
 
 
 def _moving_modes(loop: Loop, events: Events, plant: _Outline) -> Events:
@@ -114,7 +138,8 @@ def _moving_modes(loop: Loop, events: Events, plant: _Outline) -> Events:
     return dataclasses.replace(events, poles=poles)
 
 
-def _check_chain(tables: Schema, plant: _Outline) -> None:
+def _check_fit_to_plant(tables: Schema, plant: _Outline) -> None:
+    """Refuse a sensor or a solver that needs another sort of plant."""
     sensor = tables.sensor
     if sensor.measures != "displacement" and not plant.mechanical:
         raise InputError(
@@ -128,7 +153,7 @@ def _check_chain(tables: Schema, plant: _Outline) -> None:
 
 
 @xla.jit
-def _has_own_solver(structure: Any) -> bool:
+def _has_own_solver(structure: AbstractPlant | AbstractStructure) -> bool:
     return realise(structure).own_solver is not None
 
 
@@ -136,6 +161,7 @@ def solver_steps(tables: Schema, loop: Loop) -> int:
     """The steps a sample on the per-interval path, for the values that the loop has now."""
     if tables.solver.steps is not None or _has_own_solver(loop.plant):
         return tables.solver.steps or SUBSTEPS
+    # The solver steps through the plant, the sensor's filter and the amplifier's lag together.
     blocks = [np.asarray(linear_plant(loop).a)]
     if (analogue_filter := loop.sensor.analogue_filter(1)) is not None:
         blocks.append(np.asarray(analogue_filter[0])[..., None])

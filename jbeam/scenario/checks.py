@@ -11,7 +11,7 @@ from jbeam.scenario.schema import Schema
 def problems(scenario: Schema) -> list[str]:
     """Why the scenario cannot run."""
     own = (problem for table in _tables(scenario) for problem in table.problems(scenario))
-    return [*_timing(scenario), *own]
+    return [*_timing_problems(scenario), *own]
 
 
 def doubts(scenario: Schema) -> Iterator[str]:
@@ -37,8 +37,9 @@ def _tables(scenario: Schema) -> list[Table]:
     return [table for _, table in scenario if isinstance(table, Table)]
 
 
-def _timing(scenario: Schema) -> Iterator[str]:
-    duration, sample_time = scenario.duration, scenario.sample_time
+def _timing_problems(scenario: Schema) -> Iterator[str]:
+    duration = scenario.duration
+    sample_time = scenario.sample_time
     start = getattr(scenario.controller, "start", 0.0)
     if duration / sample_time > limits.MAX_STEPS:
         yield (

@@ -6,27 +6,35 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
+from jbeam.blocks.controllers.base import AbstractController
+from jbeam.blocks.filters import AbstractFilter
 from jbeam.blocks.plants.base import AbstractPlant
 from jbeam.blocks.stages.adapters import after_reset
 from jbeam.blocks.stages.base import AbstractStage, Setup, Signals
 from jbeam.errors import InputError
 from jbeam.loop.loop import Loop
 
+# These are the words for the `kind` of a NumPy type.
 _KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "real", "c": "complex"}
 
 
 def check_plant(plant: AbstractPlant) -> None:
     def probe(plant: AbstractPlant) -> None:
-        x, name = jnp.asarray(plant.init(), float), type(plant).__name__
-        point = x, jnp.zeros(plant.inputs), jnp.zeros(())
-        if not _is_real(rate := plant.vector_field(*point)) or jnp.shape(rate) != x.shape:
+        name = type(plant).__name__
+        x = jnp.asarray(plant.init(), float)
+        u = jnp.zeros(plant.inputs)
+        d = jnp.zeros(())
+        rate = plant.vector_field(x, u, d)
+        if not _is_real(rate) or jnp.shape(rate) != x.shape:
             raise InputError(
                 f"{name}.vector_field must return one array of the state's shape {x.shape}, but "
                 f"returned {_describe(rate)}. The input u is a vector: use u[0] for one actuator."
             )
         for method in ("output", "performance"):
-            if not _is_real(value := getattr(plant, method)(*point)):
+            value = getattr(plant, method)(x, u, d)
+            if not _is_real(value):
                 raise InputError(
                     f"{name}.{method} must return one real array, but returned {_describe(value)}."
                 )
@@ -35,7 +43,7 @@ def check_plant(plant: AbstractPlant) -> None:
 
 
 def check_filter(loop: Loop, outputs: int) -> None:
-    def probe(block: Any) -> None:
+    def probe(block: AbstractFilter) -> None:
         block = block.prepared(loop.sample_time)
         error = _step(loop, block, block.init(loop.sample_time, outputs), jnp.zeros(outputs), "z")
         if not _is_real(error) or jnp.shape(error) != (outputs,):
@@ -48,7 +56,7 @@ def check_filter(loop: Loop, outputs: int) -> None:
 
 
 def check_controller(loop: Loop, inputs: int, outputs: int) -> None:
-    def probe(block: Any) -> None:
+    def probe(block: AbstractController) -> None:
         setup = _setup(loop, inputs, outputs)
         block = block.prepared(setup)
         command = _step(loop, block, block.init(setup), Signals.at_rest(inputs, outputs), "command")
@@ -63,7 +71,8 @@ def check_controller(loop: Loop, inputs: int, outputs: int) -> None:
 
 def check_stage(table: str, loop: Loop, inputs: int, outputs: int) -> None:
     def probe(block: AbstractStage) -> None:
-        setup, given = _setup(loop, inputs, outputs), Signals.at_rest(inputs, outputs)
+        setup = _setup(loop, inputs, outputs)
+        given = Signals.at_rest(inputs, outputs)
         block = block.prepared(setup)
         signals = _step(loop, block, block.init(setup), given, "signals")
         method = f"{type(block).__name__}.step"
@@ -97,7 +106,8 @@ def _setup(loop: Loop, inputs: int, outputs: int) -> Setup:
     return Setup(loop.sample_time, inputs, outputs, loop.disturbance.tones(), pulse_response)
 
 
-def _trace(probe: Callable[[Any], None], block: Any) -> None:
+def _trace(probe: Callable[[Any], None], block: object) -> None:
+    """Run a probe on the block's shapes alone, which computes nothing."""
     try:
         eqx.filter_eval_shape(probe, block)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -108,22 +118,24 @@ def _trace(probe: Callable[[Any], None], block: Any) -> None:
         ) from error
 
 
-def _step(loop: Loop, block: Any, state: Any, given: Any, output: str) -> Any:
+def _step(loop: Loop, block: Any, state: PyTree, given: jax.Array | Signals, output: str) -> Any:
     """The output of one step, once the state is known to keep its form."""
-    method, state = f"{type(block).__name__}.step", jax.tree.map(jnp.asarray, state)
+    method = f"{type(block).__name__}.step"
+    state = jax.tree.map(jnp.asarray, state)
     result = block.step(state, given)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise InputError(
             f"{method} must return the pair (state, {output}), but returned {_describe(result)}."
         )
-    _check_state(method, state, result[0])
+    new_state, returned = result
+    _check_state(method, state, new_state)
     # A class may use the name `reset` for something else, so it is tried only where it will run.
     if loop.schedule is not None and loop.schedule.resets is not None:
         _check_state(f"{type(block).__name__}.reset", state, after_reset(block, state))
-    return result[1]
+    return returned
 
 
-def _check_state(method: str, state: Any, returned: Any) -> None:
+def _check_state(method: str, state: PyTree, returned: PyTree) -> None:
     before: Any = jax.tree.structure(state)
     after = jax.tree.structure(returned)
     if before != after:  # type: ignore[operator]
@@ -146,7 +158,7 @@ def _kind(value: Any) -> str | None:
     return _KINDS.get(jnp.result_type(value).kind) if eqx.is_array_like(value) else None
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     return _kind(value) not in (None, "complex")
 
 

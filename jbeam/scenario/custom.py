@@ -26,6 +26,7 @@ class Custom(KindTable):
 
     @property
     def numbers(self) -> dict[str, Any]:
+        """The keys that set the object's fields. They are unchecked until it is built."""
         return dict(self.model_extra or {})
 
     def build(self, context: Context) -> Any:
@@ -34,6 +35,7 @@ class Custom(KindTable):
         import numpy as np
 
         name = self.section
+        # This makes a copy without calling `__init__`, which may take other arguments.
         block = jax.tree.map(lambda leaf: leaf, self.block)
         fields = {field.name: field for field in dataclasses.fields(block)}
         settings = declared_settings(block)
@@ -42,19 +44,21 @@ class Custom(KindTable):
                 raise InputError(f"{name}.{key} is not a key. {suggestion(key, fields)}")
             if type(value) not in (int, float) or not math.isfinite(value):
                 raise InputError(f"{name}.{key} must be a finite number, but got {value!r}.")
-            is_float = np.issubdtype(np.asarray(getattr(block, key)).dtype, np.floating)
-            discrete = (
-                settings[key].discrete if key in settings else not is_float and key != "start"
-            )
+            if key in settings:
+                discrete = settings[key].discrete
+            else:
+                is_float = np.issubdtype(np.asarray(getattr(block, key)).dtype, np.floating)
+                # The start is a time, even where the user wrote it as a whole number.
+                discrete = not is_float and key != "start"
             if discrete and value != int(value):
                 raise InputError(f"{name}.{key} must be a whole number, but got {value!r}.")
             value = int(value) if discrete else float(value)
             is_size = fields[key].metadata.get("static") or (discrete and key not in settings)
-            # The copy is private, and its class may have an `__init__` that takes other arguments.
+            # The block is frozen, but nothing else holds this copy yet.
             object.__setattr__(block, key, value if is_size else np.asarray(value))
         return block
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: object) -> Iterator[str]:
         yield from super().problems(scenario)
         if self.block is None:
             name = self.section

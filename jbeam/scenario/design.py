@@ -1,10 +1,11 @@
 """What a controller takes from the plant before a run: its model, and its virtual sensor."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from jbeam.blocks.controllers.rcac import RCAC
 from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 from jbeam.errors import InputError
 from jbeam.loop.hardware import pulse_response
@@ -13,7 +14,9 @@ from jbeam.scenario.fields import Context, check_taps
 from jbeam.scenario.path_model import check_path_model
 from jbeam.scenario.schema import Schema
 
-_DIGITS = 9  # of a design, so that a loop is the same whether or not the scenario holds it
+# A design is rounded to so many digits, so that a loop is the same whether or not its scenario
+# has the design written out.
+_DIGITS = 9
 
 
 def with_design(context: Context, loop: Loop) -> Loop:
@@ -22,18 +25,19 @@ def with_design(context: Context, loop: Loop) -> Loop:
     if tables.controller.model_samples() and tables.controller.model:
         check_taps("controller.model", tables.controller.model, context)
     elif _is_matched(tables):
-        controller: Any = loop.controller
-        controller = dataclasses.replace(controller, model=_model(tables, loop))
+        model = _model(tables, loop)
+        controller = dataclasses.replace(cast(RCAC, loop.controller), model=model)  # type: ignore[arg-type]
         loop = dataclasses.replace(loop, controller=controller)
     if tables.virtual_sensor is not None and loop.virtual_sensor is None:
-        loop = dataclasses.replace(loop, virtual_sensor=VirtualSensor(_virtual_sensor(loop)))
+        virtual_sensor = VirtualSensor(_virtual_sensor(loop))  # type: ignore[arg-type]
+        loop = dataclasses.replace(loop, virtual_sensor=virtual_sensor)
     check_path_model(loop)
     return loop
 
 
-def design_values(tables: Schema, loop: Loop) -> dict[str, Any]:
+def design_values(tables: Schema, loop: Loop) -> dict[str, object]:
     """The keys that would hold the design of this built loop, where the scenario lacks them."""
-    values = {}
+    values: dict[str, object] = {}
     uses_model = _is_matched(tables) or tables.controller.needs_model
     if uses_model and tables.controller.model_samples() and not tables.controller.model:
         model = loop.controller.design_model()
@@ -49,14 +53,14 @@ def _is_matched(tables: Schema) -> bool:
     )
 
 
-def _model(tables: Schema, loop: Loop) -> Any:
+def _model(tables: Schema, loop: Loop) -> np.ndarray:
     pulse = np.asarray(pulse_response(loop, sampled_plant(loop), tables.controller.model_samples()))
     if not np.isfinite(pulse).all():
         raise InputError("The plant's pulse response is not finite. Check the [plant] table.")
     return _as_written(pulse)
 
 
-def _virtual_sensor(loop: Loop) -> Any:
+def _virtual_sensor(loop: Loop) -> np.ndarray:
     from jbeam.linear.virtual_sensor import design_virtual_sensor
 
     if (tones := loop.disturbance.tones()) is None:
@@ -68,6 +72,6 @@ def _virtual_sensor(loop: Loop) -> Any:
 
 
 def _as_written(taps: np.ndarray) -> np.ndarray:
-    """Rounded, and for one channel a plain list."""
+    """The taps as a scenario would hold them: rounded, and for one channel a plain list."""
     rounded = np.reshape([float(f"{value:.{_DIGITS}g}") for value in taps.ravel()], taps.shape)
     return rounded.ravel() if taps[0].size == 1 else rounded

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from jbeam.blocks.controllers.learned import Learned
     from jbeam.blocks.learning.learner import Learner
 
-# Fewer lags leave the fit biased where modes lie close together. Further sensors share the second
-# number of them.
+# Fewer lags leave the fit biased where modes lie close together.
 _FEWEST_LAGS = 16
+# The sensors share so many further lags, because each adds to what one lag can tell.
 _SHARED_LAGS = 48
-# A sample of the probe may take so many times the least squares of a sample of control.
+# A sample of the probe may take so many times the work of RCAC's least squares.
 _MOST_WORK = 1.2
 # A probe's size takes up to a thousand samples to settle, and then as many again teach the fit.
 _USUAL_SAMPLES = 3000
@@ -33,6 +33,7 @@ _ROWS_A_COEFFICIENT = 6
 _RAMP_SAMPLES = 1000
 # Settings that are made for no rig pass through larger commands on their way than tuned ones do.
 _SURGE = 3.0
+# With these keys of `[controller]`, RCAC forgets an upset and does not wind up.
 _RECOVERY = {"forgetting": 0.9985, "leakage": 0.0, "anti_windup": 0.4}
 
 

@@ -20,8 +20,11 @@ from jbeam.scenario.scenario import Scenario, overlay
 PAPER_CASES = ("displacement", "acceleration-lowpass", "acceleration-estimator")
 BUILT_IN = (*PAPER_CASES, "piezo-beam")
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+
+# A table that sets two or more of these keys describes a beam of the user's own.
 _BEAM_KEYS = {"length", "width", "thickness", "mass", "youngs_modulus"}
-_MOST_OFFERED = 4  # files
+# A message suggests at most so many files.
+_MOST_OFFERED = 4
 # No scenario nests deeper than a few levels. Far deeper ones exhaust the parser's time and stack.
 _DEEPEST = 16
 _TEXT_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
@@ -52,7 +55,8 @@ def load(scenario: ScenarioLike, values: Mapping[str, Any] | None = None) -> Sce
         return scenario.set(values) if values else scenario
     opened: list[Path] = []
     if isinstance(scenario, Mapping):
-        source, data = "scenario", _with_base(scenario, Path.cwd(), "scenario", opened)
+        source = "scenario"
+        data = _with_base(scenario, Path.cwd(), source, opened)
     else:
         source = os.fspath(scenario)
         data = _read(source, Path.cwd(), opened)
@@ -61,10 +65,10 @@ def load(scenario: ScenarioLike, values: Mapping[str, Any] | None = None) -> Sce
     return loaded
 
 
-def _read(name: str, folder: Path, chain: list[Path]) -> dict[str, Any]:
-    """The file's data over that of its bases. Each file that is read joins `chain`."""
+def _read(name: str, folder: Path, opened: list[Path]) -> dict[str, Any]:
+    """The file's data over that of its bases. Each file that is read joins `opened`."""
     path = Path(__file__).parent / "builtin" / f"{name}.toml" if name in BUILT_IN else folder / name
-    where = f"{chain[-1]}: base = " if chain else ""
+    where = f"{opened[-1]}: base = " if opened else ""
     # `Path.exists` raises on an overlong name.
     if not os.path.exists(path) or path.is_dir():  # noqa: PTH110
         hint = _hint(name, path)
@@ -74,9 +78,16 @@ def _read(name: str, folder: Path, chain: list[Path]) -> dict[str, Any]:
             f"{where}{name} is a data file, not a scenario. Write a TOML file whose [plant] table "
             "has a `kind` and names it as `file`; docs/your-structure.md has examples."
         )
-    if path.resolve() in chain:
+    if path.resolve() in opened:
         raise InputError(f"{name}: base leads back to this file. Name another base.")
-    text = read_text(path, limits.MAX_SCENARIO_BYTES)
+    data = _parse(name, read_text(path, limits.MAX_SCENARIO_BYTES))
+    opened.append(path.resolve())
+    return _with_base(data, path.parent, name, opened)
+
+
+def _parse(name: str, text: str) -> dict[str, Any]:
+    """The data of a TOML text that is not nested too deeply."""
+    # Dots and brackets inside strings and comments nest nothing.
     bare = _TEXT_OR_COMMENT.sub("x", text)
     if _LONG_KEY.search(bare):
         raise _too_deep(name)
@@ -90,8 +101,7 @@ def _read(name: str, folder: Path, chain: list[Path]) -> dict[str, Any]:
     steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     if max(itertools.accumulate(steps), default=0) > _DEEPEST:
         raise _too_deep(name)
-    chain.append(path.resolve())
-    return _with_base(data, path.parent, name, chain)
+    return data
 
 
 def _too_deep(name: str) -> InputError:
@@ -117,20 +127,26 @@ def _hint(name: str, path: Path) -> str:
 
 
 def _with_base(
-    data: Mapping[str, Any], folder: Path, source: str, chain: list[Path]
+    data: Mapping[str, Any], folder: Path, source: str, opened: list[Path]
 ) -> dict[str, Any]:
+    """The data over that of the scenario that its `base` names, relative to `folder`."""
     data = dict(data)
     base = data.pop("base", None)
     if not isinstance(base, str | None):
         raise InputError(f"{source}: base must be text: a built-in name or a file.")
-    own_plant = data.get("plant")
-    own_beam = isinstance(own_plant, dict) and len(_BEAM_KEYS & set(own_plant)) > 1
-    inherits = own_beam and data["plant"].get("kind", "cantilever") == "cantilever"
-    if base in PAPER_CASES and inherits and "stiffness_scale" not in data["plant"]:
+    if base in PAPER_CASES and _is_own_unscaled_cantilever(data.get("plant")):
         warnings.warn(
             f"{source}: this beam inherits the paper's plant.stiffness_scale = 3 from its base, "
             "so its modes are √3 too high for a real beam. Set plant.stiffness_scale = 1.",
             JbeamWarning,
             stacklevel=2,
         )
-    return overlay({} if base is None else _read(base, folder, chain), data, folder)
+    inherited = {} if base is None else _read(base, folder, opened)
+    return overlay(inherited, data, folder)
+
+
+def _is_own_unscaled_cantilever(plant: object) -> bool:
+    """Whether a `[plant]` table gives another beam, but leaves `stiffness_scale` to its base."""
+    if not isinstance(plant, dict) or plant.get("kind", "cantilever") != "cantilever":
+        return False
+    return len(_BEAM_KEYS & set(plant)) > 1 and "stiffness_scale" not in plant

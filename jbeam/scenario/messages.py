@@ -2,9 +2,10 @@
 
 import difflib
 import reprlib
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from jbeam.errors import suggestion
 from jbeam.scenario.fields import About, marker
@@ -24,31 +25,44 @@ _WORDING = {
 }
 
 
+class _Match(NamedTuple):
+    """A key that has the name or the symbol that a user wrote. Better ones sort first."""
+
+    distance: float
+    """How unlike its table's name is to the one that the user wrote."""
+    needs_other_kind: bool
+    hint: str
+    key: str
+
+
 def explain(error: ValidationError, data: dict[str, Any]) -> list[str]:
     """One sentence for each wrong key."""
-    by_key: dict[str, list[Any]] = {}
+    by_key: dict[str, list[ErrorDetails]] = {}
     for detail in error.errors():
         by_key.setdefault(_key(detail["loc"]), []).append(detail)
     unknown = [key for key, found in by_key.items() if found[0]["type"] == "extra_forbidden"]
-    sentences = []
+
+    # If another kind has all of a table's keys, only the kind is wrong.
+    wrong_kinds = []
     for table in DEFAULT_KINDS:
         strays = [key for key in unknown if key.startswith(f"{table}.")]
         if strays and (kinds := _kinds_that_fit(table, data[table])):
             choices = " or ".join(f'"{kind}"' for kind in kinds)
-            sentences.append(
+            wrong_kinds.append(
                 f'{table}.kind = "{data[table]["kind"]}" does not take {", ".join(strays)}. '
                 f"Set {table}.kind = {choices}."
             )
             by_key = {key: item for key, item in by_key.items() if not key.startswith(f"{table}.")}
-    hints = [unknown_key(key, data) for key in unknown if key in by_key]
-    # A key that was misspelt is missing too, which need not be said.
-    sentences += hints + [
-        _sentence(key, found)
-        for key, found in by_key.items()
-        if key not in unknown
-        and not (found[0]["type"] == "missing" and any(f" {key}?" in hint for hint in hints))
-    ]
-    return sentences[:_MOST_PROBLEMS]
+
+    wrong_keys = [unknown_key(key, data) for key in unknown if key in by_key]
+    wrong_values = []
+    for key, found in by_key.items():
+        # A key that was misspelt is missing too, which need not be said.
+        was_suggested = any(f" {key}?" in sentence for sentence in wrong_keys)
+        was_misspelt = found[0]["type"] == "missing" and was_suggested
+        if key not in unknown and not was_misspelt:
+            wrong_values.append(_sentence(key, _most_telling(found)))
+    return [*wrong_kinds, *wrong_keys, *wrong_values][:_MOST_PROBLEMS]
 
 
 def _kinds_that_fit(table: str, values: dict[str, Any]) -> list[str]:
@@ -58,23 +72,29 @@ def _kinds_that_fit(table: str, values: dict[str, Any]) -> list[str]:
     return sorted(str(kind) for kind in fitting if kind != "python")
 
 
-def _key(location: tuple[Any, ...]) -> str:
-    table, *rest = location
-    if not table_kinds(table):
-        return str(table)
-    return ".".join(map(str, [table, *rest[:1]]))
+def _key(location: tuple[int | str, ...]) -> str:
+    """The dotted key at an error's location, without the indices and union branches below it."""
+    depth = 2 if table_kinds(str(location[0])) else 1
+    return ".".join(map(str, location[:depth]))
 
 
-def _sentence(key: str, details: list[Any]) -> str:
-    # Of a union's branches, the telling one is that whose type the value has.
-    detail = max(details, key=lambda item: (not item["type"].endswith("_type"), len(item["loc"])))
-    if all(item["type"].endswith("_type") for item in details) and not isinstance(
-        details[0]["input"], list
-    ):
-        detail = details[0]
-    kind, value = detail["type"], detail["input"]
+def _most_telling(details: list[ErrorDetails]) -> ErrorDetails:
+    """Of the errors from a union's branches, that of the branch whose type the value has."""
+
+    def has_right_type(detail: ErrorDetails) -> bool:
+        return not detail["type"].endswith("_type")
+
+    if not any(map(has_right_type, details)) and not isinstance(details[0]["input"], list):
+        return details[0]
+    # In a list, the deepest error names the entry that is wrong.
+    return max(details, key=lambda detail: (has_right_type(detail), len(detail["loc"])))
+
+
+def _sentence(key: str, detail: ErrorDetails) -> str:
+    kind = detail["type"]
+    value = detail["input"]
     if kind == "missing":
-        return f"{key} is missing. {_meaning(key)}".strip()
+        return f"{key} is missing. {_how_to_add(key)}".strip()
     if kind == "unknown_kind":
         kinds = [str(name) for name in table_kinds(key) if name != "python"]
         given = value["kind"]
@@ -94,7 +114,7 @@ def _about(key: str) -> About | None:
     return next((marker(field, About) for name, _, field in all_fields() if name == key), None)
 
 
-def _meaning(key: str) -> str:
+def _how_to_add(key: str) -> str:
     about = _about(key)
     if about is None:
         return 'Add it, or start from a built-in with base = "displacement".'
@@ -104,31 +124,58 @@ def _meaning(key: str) -> str:
 def unknown_key(key: str, data: dict[str, Any]) -> str:
     """Suggest what was meant, from the paper's symbols, the other tables or the spelling."""
     table, _, name = key.rpartition(".")
-    present, exact = [], []
+    matches = _same_name_or_symbol(table, name, data)
+    hint = _offer(matches) if matches else _similar_spelling(table, name, data)
+    return f"{key} is not a key. {hint}"
+
+
+def _applies(key: str, kind: str | None, data: dict[str, Any]) -> bool:
+    """Whether a key of this kind of table is one of the kind that the data has chosen."""
+    table = key.rpartition(".")[0]
+    values = data.get(table)
+    chosen = table_class(table, values if isinstance(values, dict) else {})
+    return kind is None or chosen is table_kinds(table)[kind]
+
+
+def _same_name_or_symbol(table: str, name: str, data: dict[str, Any]) -> list[_Match]:
+    """The keys of every table and kind that have this name, or this symbol in the paper."""
+    matches = []
     for known, kind, field in all_fields():
         owner, _, own_name = known.rpartition(".")
-        values = data.get(owner)
-        chosen = table_class(owner, values if isinstance(values, dict) else {})
-        applies = kind is None or chosen is table_kinds(owner)[kind]
-        present += [known] if applies else []
         about = marker(field, About)
-        symbols = [symbol.translate(_GREEK).lower() for symbol in (about.symbols if about else ())]
-        if name == own_name or name.translate(_GREEK).lower() in symbols:
+        symbols = [_spelt_out(symbol) for symbol in about.symbols] if about else []
+        if name == own_name or _spelt_out(name) in symbols:
+            applies = _applies(known, kind, data)
             hint = known if applies else f'{known}, with {owner}.kind = "{kind}"'
-            closeness = difflib.SequenceMatcher(None, table, owner).ratio()
-            exact.append((-closeness if table else 0, not applies, hint))
-    if exact:
-        # All of the nearest table, or of every table if none was named; keys that apply first.
-        nearest = min(closeness for closeness, _, _ in exact)
-        found = [item for item in exact if item[0] == nearest]
-        hints = {hint.partition(",")[0]: hint for _, _, hint in sorted(found, reverse=True)}
-        ordered = [hint for _, _, hint in sorted(found) if hint in hints.values()]
-        choices = (", or " if "," in "".join(ordered) else " or ").join(dict.fromkeys(ordered))
-        return f"{key} is not a key. Did you mean {choices}?"
+            distance = -difflib.SequenceMatcher(None, table, owner).ratio() if table else 0
+            matches.append(_Match(distance, not applies, hint, known))
+    return matches
+
+
+def _spelt_out(symbol: str) -> str:
+    return symbol.translate(_GREEK).lower()
+
+
+def _offer(matches: list[_Match]) -> str:
+    """Ask for each key of the nearest table once, or of every table if the user named none."""
+    nearest = min(match.distance for match in matches)
+    hints: dict[str, str] = {}
+    for match in sorted(matches):
+        if match.distance == nearest:
+            hints.setdefault(match.key, match.hint)
+    separator = ", or " if any("," in hint for hint in hints.values()) else " or "
+    return f"Did you mean {separator.join(hints.values())}?"
+
+
+def _similar_spelling(table: str, name: str, data: dict[str, Any]) -> str:
+    """Suggest a key of the same table. If that table is unknown, any key or table will do."""
+    present = [known for known, kind, _ in all_fields() if _applies(known, kind, data)]
     siblings = [known for known in present if table and known.startswith(f"{table}.")]
-    names = {known.rpartition(".")[2]: known for known in reversed(siblings or present)}
+    # Where several keys end alike, the first one is offered.
+    full_names = {known.rpartition(".")[2]: known for known in reversed(siblings or present)}
     if not siblings:
-        names |= {owner: owner for known in present if (owner := known.rpartition(".")[0])}
-    hint = suggestion(table if table and not siblings else name, sorted(names))
+        full_names |= {owner: owner for known in present if (owner := known.rpartition(".")[0])}
+    misspelt = table if table and not siblings else name
+    hint = suggestion(misspelt, sorted(full_names))
     meant = hint.removeprefix("Did you mean ").removesuffix("?")
-    return f"{key} is not a key. " + (f"Did you mean {names[meant]}?" if meant in names else hint)
+    return f"Did you mean {full_names[meant]}?" if meant in full_names else hint

@@ -19,10 +19,12 @@ SOURCE = "model-free"
 """The `source` of such a scenario."""
 STAND_IN = ("duration", "seed", "plant", "disturbance", "sensor", "metrics", "solver")
 """The keys and tables that describe only the stand-in and its run."""
+# A user may not set these keys and tables, because they rest on a model of the rig.
 _NEEDS_A_RIG = (*STAND_IN, "sample_time", "virtual_sensor", "target.kind", "controller.kind")
 
-# More lags reject more tones, but a step's work grows with the square of these over all channels.
+# More lags reject more tones, but take more work.
 _HIGHEST_ORDER = 24
+# A step's work grows with the square of the lags over all channels, so the channels share so many.
 _SHARED_ORDER = 32
 # Fewer lags than these could not reject two tones.
 _LOWEST_ORDER = 6
@@ -34,8 +36,9 @@ _MODE = 0.11
 _POLE_RADIUS = 0.9
 # Each of its actuators reaches the sensors of the others by this share.
 _CROSSTALK = 0.3
-# Its disturbance is this share of the limit, and its sensors' noise this share of that.
+# Its disturbance is this share of the limit.
 _LOAD = 0.2
+# Its sensors' noise is this share of the disturbance.
 _NOISE = 1e-3
 
 
@@ -77,10 +80,12 @@ def to_export(scenario: ScenarioLike | None, is_model_free: bool, wiring: Wiring
 
 def _model_free(wiring: Wiring, values: Mapping[str, object]) -> Scenario:
     """RCAC with a learnt target, around a stand-in for the rig."""
-    sample_time, limit, actuators, sensors = wiring
-    step = _positive(sample_time, "--sample-time", "the seconds between samples, such as 0.001")
-    largest = _positive(limit, "--limit", "the largest command of an actuator, such as 2.5")
-    inputs, outputs = _channels(actuators, "--actuators"), _channels(sensors, "--sensors")
+    step = _positive(
+        wiring.sample_time, "--sample-time", "the seconds between samples, such as 0.001"
+    )
+    largest = _positive(wiring.limit, "--limit", "the largest command of an actuator, such as 2.5")
+    inputs = _channels(wiring.actuators, "--actuators")
+    outputs = _channels(wiring.sensors, "--sensors")
     for key in values:
         if key.partition(".")[0] in _NEEDS_A_RIG or key in _NEEDS_A_RIG:
             raise InputError(

@@ -18,8 +18,10 @@ def banded_noise(bands: list[list[float]], sample_time: float) -> np.ndarray:
         The samples. Only their phases are random, so each band has exactly its share.
     """
     lines = np.arange(PERIOD // 2 + 1)
-    power, largest = np.zeros(len(lines)), max(size for *_, size in bands)
+    power = np.zeros(len(lines))
+    largest = max(size for *_, size in bands)
     for low, high, size in bands:
+        # A band has at least one line, and never that at zero or at the Nyquist frequency.
         first, last = np.clip(np.round(np.array([low, high]) * sample_time * PERIOD), 1, lines[-2])
         inside = (lines >= first) & (lines < max(last, first + 1))
         power[inside] += (size / largest) ** 2 / inside.sum()

@@ -1,19 +1,18 @@
 """A validated scenario: change it, print it, save it and build its loop."""
 
-import functools
-import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import tomli_w
 from pydantic import ValidationError
+from pydantic.fields import FieldInfo
 
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.scenario import checks, messages
+from jbeam.scenario import checks, messages, paths
 from jbeam.scenario.custom import Custom
-from jbeam.scenario.fields import About, NamesFile, marker
+from jbeam.scenario.fields import About, Table, marker
 from jbeam.scenario.objects import object_table, plain
 from jbeam.scenario.schema import DEFAULT_KINDS, Schema, table_class, table_kinds
 from jbeam.settings import Setting, declared_settings
@@ -85,15 +84,18 @@ class Scenario:
         keys = [
             f"{name}.{key}"
             for name, table in self.tables
-            if table_kinds(name)
-            for key, _ in table or ()
+            if isinstance(table, Table)
+            for key, _ in table
         ]
         found = {key: setting for key in keys if (setting := marker(self._field(key), Setting))}
-        controller, target = self.tables.controller, self.tables.target
-        if target is not None and controller.takes_target:
+        controller = self.tables.controller
+        target = self.tables.target
+        if not controller.takes_target:
+            found = {key: item for key, item in found.items() if not key.startswith("target.")}
+        elif target is not None:
             found |= {key: setting for key, setting in target.ranges.items() if key in found}
+        # Idle keys of other tables stay, so that a user can still ask for them by name.
         idle = {key for key in controller.idle_keys(self.tables) if key.startswith("controller.")}
-        idle |= {key for key in found if key.startswith("target.") and not controller.takes_target}
         found = {key: setting for key, setting in found.items() if key not in idle}
         for name, table in self._custom_tables().items():
             found |= {f"{name}.{key}": item for key, item in declared_settings(table.block).items()}
@@ -123,7 +125,7 @@ class Scenario:
         """
         data = self.to_dict()
         if folder is not None:
-            data = _map_paths(data, functools.partial(_relative, folder=folder))
+            data = paths.made_relative(data, folder)
         for name, table in data.items():
             if isinstance(table, dict) and "kind" in table:
                 data[name] = {"kind": table["kind"], **table}
@@ -135,11 +137,13 @@ class Scenario:
     def __repr__(self) -> str:
         return self.to_toml()
 
-    def _field(self, key: str) -> Any:
+    def _field(self, key: str) -> FieldInfo | None:
+        """The declaration of a dotted key, for the kind that its table has here."""
         table, _, name = key.rpartition(".")
         if not table:
             return Schema.model_fields.get(name)
-        owner = table_class(table, {"kind": getattr(getattr(self.tables, table, None), "kind", "")})
+        kind = getattr(getattr(self.tables, table, None), "kind", "")
+        owner = table_class(table, {"kind": kind})
         return owner.model_fields.get(name) if owner else None
 
     def _custom_tables(self) -> dict[str, Custom]:
@@ -183,59 +187,36 @@ def overlay(data: Mapping[str, Any], values: Mapping[str, Any], folder: Path) ->
 
     Paths in the result are absolute; relative ones are taken from `folder`.
     """
-    merged, values = dict(data), dict(values)
+    merged = dict(data)
+    values = dict(values)
     sample_time = plain(values.get("sample_time", merged.get("sample_time")))
     for name in DEFAULT_KINDS:
-        if not isinstance(plain(values.get(name)), dict | str | float | int | list | None):
+        is_object = not isinstance(plain(values.get(name)), dict | str | float | int | list | None)
+        if is_object:
             merged[name] = object_table(name, values.pop(name), sample_time, merged.get(name))
     for name, change in _nested(values).items():
         old = merged.get(name)
         if isinstance(old, dict) and isinstance(change, dict):
             kind = old.get("kind", DEFAULT_KINDS.get(name))
-            change = old | change if change.get("kind", kind) == kind else change
+            if change.get("kind", kind) == kind:
+                change = old | change
         if isinstance(change, dict):
             change = {key: value for key, value in change.items() if value is not None}
         merged[name] = change
     merged = {name: value for name, value in merged.items() if value is not None}
-    return _map_paths(merged, functools.partial(_absolute, folder=folder))
+    return paths.made_absolute(merged, folder)
 
 
 def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain values, with each dotted key inside its table."""
     nested: dict[str, Any] = {}
     for key, value in values.items():
         table, dot, name = key.partition(".")
-        if not dot:
+        # A key of an unknown table stays whole, so that validation can name it.
+        if not (dot and table_kinds(table)):
             nested[key] = plain(value)
-        elif not table_kinds(table):
-            nested[key] = plain(value)  # Validation names it as an unknown key.
         elif isinstance(nested.setdefault(table, {}), dict):
             nested[table][name] = plain(value)
         else:
             raise InputError(f"{table} and {key} are both given. Set the one, then the other.")
     return nested
-
-
-def _map_paths(data: dict[str, Any], convert: Callable[[str], str]) -> dict[str, Any]:
-    mapped = dict(data)
-    for name, table in data.items():
-        if isinstance(table, dict) and (owner := table_class(name, table)):
-            for key, value in table.items():
-                names_file = marker(owner.model_fields.get(key), NamesFile)
-                if names_file and names_file.matches(value):
-                    mapped[name] = mapped[name] | {key: convert(value)}
-    return mapped
-
-
-def _absolute(path: str, folder: Path) -> str:
-    # Scenarios travel between systems, so a backslash is taken as a separator everywhere.
-    whole = str(folder.absolute() / os.path.expanduser(path.replace("\\", "/")))  # noqa: PTH111
-    if whole.encode(errors="replace").decode() != whole:
-        raise InputError(f"{whole}: the path is not UTF-8, so no scenario can hold it. Rename it.")
-    return whole
-
-
-def _relative(path: str, folder: Path) -> str:
-    try:
-        return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
-    except ValueError:  # On another drive.
-        return path
