@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 from jbeam.errors import InputError
 from jbeam.scenario.fields import About, Context, Indices, NonNegative, Table, as_list, as_rows
 from jbeam.scenario.signal_tables import Excitation, TonesTable
-from jbeam.scenario.stage_tables import SOME, Spans, span_problems
+from jbeam.scenario.spans import SCHEDULED, Spans, late_time_doubts, span_problems
 
 if TYPE_CHECKING:
     from jbeam.blocks.events import Events
 
-Entries = Annotated[list[float], SOME] | Annotated[list[list[float]], SOME]
+Entries = Annotated[list[float], SCHEDULED] | Annotated[list[list[float]], SCHEDULED]
 """One row of numbers, or a list of them."""
 
 # These are the numbers in a row of each key that is no span.
@@ -23,6 +23,7 @@ _COLUMNS = {
     "knocks": ("time", "impulse"),
     "modes": ("time", "factor"),
 }
+# These keys list points, with straight lines between them.
 _COURSES = ("load", "speed")
 _SENSOR_FAULTS = ("unplugged", "reversed", "stuck")
 
@@ -88,7 +89,9 @@ class EventsTable(Table):
                     "sensor(s). Count them from 1."
                 )
             is_faulty = np.isin(np.arange(1, context.outputs + 1), self.sensors)
-        return self.mirror(Events, **self._rows() | {"modes": self.modes}, is_faulty=is_faulty)
+        # The block takes `modes` as the single row that it is.
+        arrays = self._rows() | {"modes": self.modes}
+        return self.mirror(Events, **arrays, is_faulty=is_faulty)
 
     def problems(self, scenario: Excitation) -> Iterator[str]:
         for key, rows in self._rows().items():
@@ -101,11 +104,7 @@ class EventsTable(Table):
 
     def doubts(self, scenario: Excitation) -> Iterator[str]:
         for name, begin, _ in self.marks():
-            if begin >= scenario.duration:
-                yield (
-                    f"events.{name} has the time {begin:g} s, which is past duration = "
-                    f"{scenario.duration:g} s. Times are in seconds, and not in samples."
-                )
+            yield from late_time_doubts(f"events.{name}", begin, scenario.duration)
         frequencies = [frequency for _, _, frequency, _ in self._rows().get("tones", [])]
         if self.speed is not None:
             fastest = max(factor for _, factor in as_rows(self.speed))
@@ -143,7 +142,7 @@ def _row_problem(key: str, rows: list[list[float]]) -> str:
         if len(row) != len(columns):
             return f"events.{key} has {row}, but needs {len(columns)} numbers there: {form}."
         named = dict(zip(columns, row, strict=True))
-        named.pop("impulse", None)
+        named.pop("impulse", None)  # A blow may come from either side.
         if min(named.values()) < 0:
             return f"events.{key} has {row}, but no number of {form} may be negative."
         if named.get("from", 0) > named.get("to", 0):

@@ -1,11 +1,14 @@
-"""The kinds of `[filter]` table, and the `[virtual_sensor]` before it."""
+"""The kinds of `[filter]` table."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from jbeam.scenario.fields import About, Context, KindTable, Positive, Table, Taps, check_taps
+from jbeam.scenario.fields import About, Context, KindTable, Positive
 from jbeam.settings import Setting
+
+if TYPE_CHECKING:
+    from jbeam.blocks.filters import Estimator, Gain, Lowpass
 
 FilterGain = Annotated[
     Positive,
@@ -28,7 +31,7 @@ class GainTable(FilterTable):
     kind: Literal["gain"] = "gain"
     gain: FilterGain = 1.0
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "Gain":
         from jbeam.blocks.filters import Gain
 
         return self.mirror(Gain)
@@ -51,7 +54,7 @@ class LowpassTable(FilterTable):
         About("Damping ratio.", "", ("zeta_lp",)),
     ] = 0.8
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "Lowpass":
         from jbeam.blocks.filters import Lowpass
 
         return self.mirror(Lowpass)
@@ -68,32 +71,7 @@ class EstimatorTable(FilterTable):
         About("Length of the high-pass filters' average.", "samples", ("nu_hp",)),
     ] = 20.0
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "Estimator":
         from jbeam.blocks.filters import Estimator
 
         return self.mirror(Estimator)
-
-
-class VirtualSensorTable(Table):
-    """Adds past inputs to the measurement, so that quieting the sum quiets the judged output.
-
-    It serves an aliased accelerometer, or a sensor away from the point that matters.
-    """
-
-    coefficients: Annotated[
-        Literal["auto"] | Taps,
-        Setting("array", natural="path_gain", tuned=True),
-        About(
-            "Of u_(k−1), u_(k−2), ...: numbers, or matrices with a row for each sensor. "
-            '`"auto"` designs two for each tone on the scenario\'s plant.'
-        ),
-    ] = "auto"
-
-    def build(self, context: Context) -> Any:
-        """The block, or None if it is still to be designed."""
-        from jbeam.blocks.stages.virtual_sensor import VirtualSensor
-
-        if self.coefficients == "auto":
-            return None
-        check_taps("virtual_sensor.coefficients", self.coefficients, context)
-        return self.mirror(VirtualSensor)

@@ -2,13 +2,11 @@
 
 import typing
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field, PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticCustomError
-
-from jbeam import limits
 
 # Importing a table's module adds its kinds. The reference and the tuner list the kinds in the order
 # in which they were added, so these imports are not sorted.
@@ -31,6 +29,7 @@ from jbeam.scenario import (  # noqa: F401
 
 # isort: on
 from jbeam.scenario.fields import KINDS, About, Count, KindTable, Positive, Table, Whole
+from jbeam.scenario.run_tables import MetricsTable, SolverTable, UncertaintyTable
 from jbeam.version import FORMAT_VERSION
 
 DEFAULT_KINDS = {
@@ -44,14 +43,15 @@ DEFAULT_KINDS = {
 }
 
 
-def _by_kind(values: Any, info: ValidationInfo) -> KindTable:
+def _by_kind(values: object, info: ValidationInfo) -> Table:
+    """Validate a table as the class that its `kind` names."""
     section = str(info.field_name)
     if not isinstance(values, dict):
         raise PydanticCustomError("model_type", "must be a table")
     table = table_class(section, values)
     if table is None:
         raise PydanticCustomError("unknown_kind", "is not known")
-    return table.model_validate({"kind": DEFAULT_KINDS[section], **values})  # type: ignore[return-value]
+    return table.model_validate({"kind": DEFAULT_KINDS[section], **values})
 
 
 def _dumped(table: KindTable, info: SerializationInfo) -> dict[str, Any]:
@@ -59,56 +59,7 @@ def _dumped(table: KindTable, info: SerializationInfo) -> dict[str, Any]:
 
 
 Kind = Annotated[Any, PlainValidator(_by_kind), PlainSerializer(_dumped)]
-"""A `KindTable` of the class that its `kind` names."""
-
-
-class MetricsTable(Table):
-    """How a run is judged."""
-
-    window: Annotated[
-        Positive, About("The end of the run that attenuation is taken over.", "s")
-    ] = 0.5
-    measure: Annotated[
-        Literal["peak", "rms"] | None,
-        About(
-            "What status, sustained attenuation and tuning go by. By default `peak` for "
-            "steady tones without sensor noise, and `rms` otherwise."
-        ),
-    ] = None
-    signal: Annotated[
-        Literal["displacement", "measurement"],
-        About("The plant's judged output, between samples too, or the samples with their noise."),
-    ] = "displacement"
-
-
-Tolerance = Annotated[float, Field(ge=0, lt=1)] | None
-
-
-class UncertaintyTable(Table):
-    """How far the true rig may be from this model, as `jbeam identify` measured it.
-
-    Each is the half-width of a range, as a share of the value: 0.05 is ±5%.
-    """
-
-    stiffness: Annotated[Tolerance, About("Twice that of the modes' frequencies.")] = None
-    damping: Annotated[Tolerance, About("Of the modes' damping ratios.")] = None
-    gain: Annotated[Tolerance, About("Of the response from the actuators to the sensors.")] = None
-
-
-class SolverTable(Table):
-    """How the plant is advanced."""
-
-    method: Annotated[
-        Literal["auto", "interval"],
-        About("`auto` uses transition matrices for a linear plant. `interval` never does."),
-    ] = "auto"
-    steps: Annotated[
-        Annotated[Count, Field(le=limits.MAX_SOLVER_STEPS)] | None,
-        About("Solver steps a sample on the per-interval path. By default from the fastest mode."),
-    ] = None
-    precision: Annotated[
-        Literal["float64", "float32"], About("`float32` is for GPUs that are slow in float64.")
-    ] = "float64"
+"""A `KindTable` of the class that its `kind` names. Kinds can be added, so no union lists them."""
 
 
 class Schema(Table):
@@ -125,7 +76,7 @@ class Schema(Table):
     reference: signal_tables.ReferenceTable | None = None
     sensor: hardware_tables.SensorTable = Field(default_factory=hardware_tables.SensorTable)
     actuator: hardware_tables.ActuatorTable = Field(default_factory=hardware_tables.ActuatorTable)
-    virtual_sensor: filter_tables.VirtualSensorTable | None = None
+    virtual_sensor: stage_tables.VirtualSensorTable | None = None
     guard: stage_tables.GuardTable | None = None
     dc_blocker: stage_tables.DCBlockerTable | None = None
     error_stage: Kind | None = None
@@ -143,12 +94,17 @@ class Schema(Table):
 
 
 def table_kinds(table: str) -> dict[str | None, type[Table]]:
-    """The classes of a top-level table by `kind`. It is empty for a key that is no table."""
+    """The classes of a top-level table by `kind`.
+
+    A table without kinds has its one class under None. A key that is no table has none.
+    """
     if table in KINDS:
         # A user's own class comes last.
         return dict(sorted(KINDS[table].items(), key=lambda item: item[0] == "python"))
     field = Schema.model_fields.get(table)
-    options = (typing.get_args(field.annotation) or (field.annotation,)) if field else ()
+    if field is None:
+        return {}
+    options = typing.get_args(field.annotation) or (field.annotation,)
     classes = [item for item in options if isinstance(item, type) and issubclass(item, Table)]
     return {None: classes[0]} if classes else {}
 
@@ -156,8 +112,10 @@ def table_kinds(table: str) -> dict[str | None, type[Table]]:
 def table_class(table: str, values: dict[str, Any]) -> type[Table] | None:
     """The class that a table with these values is read by, if its kind is known."""
     kinds = table_kinds(table)
+    if None in kinds:
+        return kinds[None]
     kind = values.get("kind", DEFAULT_KINDS.get(table))
-    return kinds.get(None) or (kinds.get(kind) if isinstance(kind, str) else None)
+    return kinds.get(kind) if isinstance(kind, str) else None
 
 
 def all_fields() -> Iterator[tuple[str, str | None, FieldInfo]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -15,12 +15,15 @@ from jbeam.scenario.fields import (
     KindTable,
     NonNegative,
     Table,
+    Taps,
     Timing,
     Whole,
     as_rows,
+    check_taps,
     listed,
 )
 from jbeam.scenario.signal_tables import Excitation, ImpactTable
+from jbeam.scenario.spans import Spans, Times, late_time_doubts, span_problems
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:
@@ -28,29 +31,10 @@ if TYPE_CHECKING:
     from jbeam.blocks.stages.dc_blocker import DCBlocker
     from jbeam.blocks.stages.guards import InputGuard
     from jbeam.blocks.stages.supervisor import Supervisor
-
-# A span of one sample may come out this much shorter, as a difference of two rounded times.
-_ONE_SAMPLE = 1 - 1e-6
+    from jbeam.blocks.stages.virtual_sensor import VirtualSensor
 
 # Over fewer periods than these, the mean power of a tone ripples by more than 2%.
 _FEWEST_PERIODS = 4
-
-SOME = Field(min_length=1, max_length=limits.MAX_SCHEDULED)
-Times = Annotated[list[NonNegative], SOME]
-Spans = Times | Annotated[list[list[NonNegative]], SOME]
-"""One [from, to], or a list of them."""
-
-
-def span_problems(key: str, spans: list[list[float]], sample_time: float) -> Iterator[str]:
-    """Say what is wrong with the spans of a dotted key."""
-    for span in spans:
-        if len(span) != 2 or span[0] >= span[1]:
-            yield f"{key} has {span}, but a span is [from, to], with from < to."
-        elif span[1] - span[0] < sample_time * _ONE_SAMPLE:
-            yield (
-                f"{key} has {span}, which is shorter than sample_time = {sample_time:g} s. "
-                "Lengthen it."
-            )
 
 
 class ErrorStageTable(KindTable):
@@ -63,6 +47,31 @@ class CommandStageTable(KindTable):
     """Its `build` gives the `AbstractStage` that comes after the controller."""
 
     section: ClassVar[str] = "command_stage"
+
+
+class VirtualSensorTable(Table):
+    """Adds past inputs to the measurement, so that quieting the sum quiets the judged output.
+
+    It serves an aliased accelerometer, or a sensor away from the point that matters.
+    """
+
+    coefficients: Annotated[
+        Literal["auto"] | Taps,
+        Setting("array", natural="path_gain", tuned=True),
+        About(
+            "Of u_(k−1), u_(k−2), ...: numbers, or matrices with a row for each sensor. "
+            '`"auto"` designs two for each tone on the scenario\'s plant.'
+        ),
+    ] = "auto"
+
+    def build(self, context: Context) -> "VirtualSensor | None":
+        """The block, or None if it is still to be designed."""
+        from jbeam.blocks.stages.virtual_sensor import VirtualSensor
+
+        if self.coefficients == "auto":
+            return None
+        check_taps("virtual_sensor.coefficients", self.coefficients, context)
+        return self.mirror(VirtualSensor)
 
 
 class GuardTable(Table):
@@ -200,12 +209,10 @@ class ScheduleTable(Table):
 
     def doubts(self, scenario: Timing) -> Iterator[str]:
         starts = {key: [span[0] for span in spans] for key, spans in self._spans().items()}
-        for key, times in (starts | {"resets": listed(self.resets) or []}).items():
-            if max(times, default=0) >= scenario.duration:
-                yield (
-                    f"schedule.{key} has the time {max(times):g} s, which is past duration = "
-                    f"{scenario.duration:g} s. Times are in seconds, and not in samples."
-                )
+        starts["resets"] = listed(self.resets) or []
+        for key, times in starts.items():
+            if times:
+                yield from late_time_doubts(f"schedule.{key}", max(times), scenario.duration)
 
     def _spans(self) -> dict[str, list[list[float]]]:
         """The keys of spans that are set, each as a list of them."""
