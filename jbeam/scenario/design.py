@@ -1,7 +1,7 @@
 """What a controller takes from the plant before a run: its model, and its virtual sensor."""
 
 import dataclasses
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def with_design(context: Context, loop: Loop) -> Loop:
     return loop
 
 
-def design_values(tables: Schema, loop: Loop) -> dict[str, object]:
+def design_values(tables: Schema, loop: Loop) -> dict[str, Any]:
     """The keys that would hold the design of this built loop, where the scenario lacks them."""
     values: dict[str, object] = {}
     uses_model = _is_matched(tables) or tables.controller.needs_model

@@ -219,5 +219,13 @@ FILE = NamesFile()
 ARRAY = NamesFile(always=False)
 Matrix = str | Rows | Numbers | float
 Vector = str | Numbers
+
+Column = Annotated[
+    Count | str | None, About("The recording's column, channel or variable, if it has several.")
+]
+RecordingSampleTime = Annotated[
+    Positive | None, About("The recording's sample time, if the file does not give it.", "s")
+]
+
 # A property of the rig can be differentiated, but has no range for the tuner.
 PHYSICAL = Setting("log")

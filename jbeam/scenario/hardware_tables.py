@@ -11,12 +11,14 @@ from jbeam.scenario.fields import (
     FOR_EACH_CHANNEL,
     PHYSICAL,
     About,
+    Column,
     Context,
     Count,
     Delay,
     NonNegative,
     Numbers,
     Positive,
+    RecordingSampleTime,
     Rows,
     Sizes,
     Table,
@@ -26,7 +28,6 @@ from jbeam.scenario.fields import (
     delay_capacity,
     listed,
 )
-from jbeam.scenario.signal_tables import Column, RecordingSampleTime
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:

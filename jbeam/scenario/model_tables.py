@@ -1,13 +1,13 @@
 """The kinds of `[plant]` table that give or name a model's arrays."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, Field
 
-from jbeam import limits
 from jbeam.scenario.fields import (
     ARRAY,
     FILE,
+    FOR_EACH_CHANNEL,
     PHYSICAL,
     About,
     Context,
@@ -22,10 +22,14 @@ from jbeam.scenario.fields import (
 from jbeam.scenario.plant_tables import Modes, PlantTable
 from jbeam.units import UNKNOWN, Units
 
+if TYPE_CHECKING:
+    from jbeam.blocks.plants.linear import StateSpace
+    from jbeam.blocks.plants.modal import ModalStructure
+
 File = Annotated[str | None, FILE, About("The MAT or NPZ file that holds the named variables.")]
 GainScale = Annotated[Positive, PHYSICAL, About("Multiplies the actuators' effect.")]
 Point = Count | str
-Points = Point | Annotated[list[Point], Field(min_length=1, max_length=limits.MAX_CHANNELS)]
+Points = Point | Annotated[list[Point], FOR_EACH_CHANNEL]
 
 
 def _of_one_shape(matrices: list[list[list[float]]]) -> list[list[list[float]]]:
@@ -55,9 +59,11 @@ class ModelTable(PlantTable):
     ] = None
 
     def units(self, mechanical: bool) -> Units:
-        usual = self.usual_units
-        driven, output = self.input_unit or usual.input, self.output_unit or usual.output
-        return Units(driven, self.disturbance_unit or driven, output, output)
+        driven = self.input_unit or self.usual_units.input
+        output = self.output_unit or self.usual_units.output
+        return Units(
+            input=driven, disturbance=self.disturbance_unit or driven, output=output, judged=output
+        )
 
 
 class StateSpaceTable(ModelTable):
@@ -105,19 +111,21 @@ class StateSpaceTable(ModelTable):
         About("Stiffens a continuous model at constant mass and damping ratios. By default 1."),
     ] = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "StateSpace":
         from jbeam.scenario.arrays.state_space import state_space_plant
 
         return state_space_plant(self, context.sample_time)
 
     def judged_names(self) -> list[str] | None:
-        names, outputs = self.output_names, self.performance_output or self.sensor_output
+        outputs = self.performance_output or self.sensor_output
         if outputs is None:
-            return names
-        return [
-            one if isinstance(one, str) else names[one - 1] if names else f"output {one}"
-            for one in as_list(outputs)
-        ]
+            return self.output_names
+        return [self._output_name(output) for output in as_list(outputs)]
+
+    def _output_name(self, output: int | str) -> str:
+        if isinstance(output, str):
+            return output
+        return self.output_names[output - 1] if self.output_names else f"output {output}"
 
 
 class TransferFunctionTable(ModelTable):
@@ -149,7 +157,7 @@ class TransferFunctionTable(ModelTable):
     ] = None
     gain_scale: GainScale = 1.0
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "StateSpace":
         from jbeam.scenario.arrays.transfer_functions import transfer_function_plant
 
         return transfer_function_plant(self, context.sample_time)
@@ -191,7 +199,7 @@ class MatricesTable(ModalTable):
         Points | None, About("Where attenuation is judged. By default at the sensors.")
     ] = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "ModalStructure":
         from jbeam.scenario.arrays.modal import matrices_plant
 
         return matrices_plant(self)
@@ -219,7 +227,7 @@ class ModesTable(ModalTable):
         Points | None, About("Where attenuation is judged. By default at the sensors.")
     ] = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "ModalStructure":
         from jbeam.scenario.arrays.modal import modes_plant
 
         return modes_plant(self)

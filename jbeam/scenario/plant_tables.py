@@ -1,7 +1,8 @@
 """What every `[plant]` table answers, and the paper's cantilever."""
 
-from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -20,14 +21,22 @@ from jbeam.scenario.fields import (
 )
 from jbeam.units import UNKNOWN, Units
 
+if TYPE_CHECKING:
+    from jbeam.blocks.plants.cantilever import Cantilever
+
 Modes = Annotated[Count | None, About("Keep only this many of the lowest modes.")]
 MassDamping = Annotated[NonNegative, PHYSICAL, About("α in C = αM + βK.", "1/s", ("alpha",))]
 StiffnessDamping = Annotated[NonNegative, PHYSICAL, About("β in C = αM + βK.", "s", ("beta",))]
 Length = Annotated[Positive, PHYSICAL, About("Length.", "m", ("L",))]
 Width = Annotated[Positive, PHYSICAL, About("Width, across the motion.", "m", ("h",))]
 Thickness = Annotated[Positive, PHYSICAL, About("Thickness, along the motion.", "m", ("b",))]
-_DENSITIES = (20.0, 50_000.0)  # kg/m³, from a light foam to twice the densest metal
-_SOFTEST = 5e5  # Pa, below rubber
+
+# No beam is less dense than a light foam, in kg/m³.
+_LIGHTEST = 20.0
+# This is twice the density of the densest metal.
+_DENSEST = 50_000.0
+# A Young's modulus under so many pascals is softer than rubber.
+_SOFTEST = 5e5
 
 
 class PlantTable(KindTable):
@@ -37,16 +46,17 @@ class PlantTable(KindTable):
     stiffness_keys: ClassVar[tuple[str, ...]] = ()
     """The keys that a rig's error in stiffness multiplies. Without any, it moves each mode."""
     damping_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys that a rig's error in damping multiplies."""
 
     def units(self, mechanical: bool) -> Units:
-        """`mechanical` says whether the built plant's outputs are displacements under forces."""
+        """The signals' units. A `mechanical` plant's outputs are displacements under forces."""
         return Units() if mechanical else UNKNOWN
 
     def judged_names(self) -> list[str] | None:
         """What the user calls each judged point. Without names, the points are numbered."""
         return None
 
-    def actuator_places(self, count: int) -> dict[str, list[Any]]:
+    def actuator_places(self, count: int) -> Mapping[str, Sequence[float]]:
         """About `count` values along the structure, of the key that places its one actuator."""
         return {}
 
@@ -85,7 +95,7 @@ class CantileverTable(PlantTable):
     ] = None
     cubic_node: Annotated[Count | None, About("Where that spring acts. By default the tip.")] = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "Cantilever":
         from jbeam.blocks.plants.cantilever import Cantilever
 
         has_spring = self.cubic_stiffness is not None
@@ -101,11 +111,11 @@ class CantileverTable(PlantTable):
         nodes = self.performance_node or self.sensor_node or self.elements
         return [f"node {node}" for node in as_list(nodes)]
 
-    def actuator_places(self, count: int) -> dict[str, list[Any]]:
-        nodes = sorted({-(-self.elements * n // count) for n in range(1, count + 1)})
+    def actuator_places(self, count: int) -> Mapping[str, Sequence[float]]:
+        nodes = sorted({math.ceil(self.elements * n / count) for n in range(1, count + 1)})
         return {"actuator_node": nodes} if len(as_list(self.actuator_node)) == 1 else {}
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: object) -> Iterator[str]:
         for key, value in self:
             counted = key.endswith("_node") or key == "modes"
             if counted and value is not None and max(as_list(value)) > self.elements:
@@ -116,7 +126,7 @@ class CantileverTable(PlantTable):
         if self.cubic_node is not None and self.cubic_stiffness is None:
             yield "plant.cubic_node has no spring. Set plant.cubic_stiffness too."
 
-    def doubts(self, scenario: Any) -> Iterator[str]:
+    def doubts(self, scenario: object) -> Iterator[str]:
         density = self.mass / self.length / self.width / self.thickness
         keys = "plant.mass, length, width and thickness give"
         return material_doubts(density, keys, self.youngs_modulus)
@@ -124,7 +134,7 @@ class CantileverTable(PlantTable):
 
 def material_doubts(density: float, source: str, youngs_modulus: float) -> Iterator[str]:
     """Signs that a beam is not given in SI units. `source` names the keys behind the density."""
-    if not _DENSITIES[0] <= density <= _DENSITIES[1]:
+    if not _LIGHTEST <= density <= _DENSEST:
         yield (
             f"{source} a density of {density:.2g} kg/m³, and steel has 7,850. "
             "Check that the units are kilograms and metres."

@@ -29,7 +29,6 @@ from jbeam.scenario.fields import (
     Rows,
 )
 from jbeam.scenario.hardware_tables import ActuatorTable, SensorTable
-from jbeam.scenario.signal_tables import DisturbanceTable
 from jbeam.scenario.target_tables import ResonantTable
 from jbeam.settings import Setting
 
@@ -44,10 +43,15 @@ _RESONANT_KEYS = ("delay", "sign", "pole_radius", "frequency", "coupling")
 _MATCHED_TAPS = 256
 
 
+class _Disturbance(Protocol):
+    kind: str
+    has_tones: bool
+
+
 class _Tables(Protocol):
     """What this table reads of the scenario."""
 
-    disturbance: DisturbanceTable
+    disturbance: _Disturbance
     sensor: SensorTable
     actuator: ActuatorTable
     controller: "RCACTable"

@@ -3,40 +3,40 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal, Protocol
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol
 
 from pydantic import Field
 
 from jbeam import limits
+from jbeam.scenario.control_tables import ControllerTable
 from jbeam.scenario.fields import (
     FILE,
     PHYSICAL,
     About,
+    Column,
     Context,
-    Count,
     Frequencies,
     KindTable,
     NonNegative,
     Numbers,
     Positive,
+    RecordingSampleTime,
     Table,
     Timing,
     as_list,
     flattened,
 )
+from jbeam.scenario.hardware_tables import SensorTable
 from jbeam.settings import Setting
+
+if TYPE_CHECKING:
+    from jbeam.blocks.disturbances import AbstractDisturbance, Reference
 
 Amplitude = Annotated[Positive, PHYSICAL, About("In the plant's disturbance unit.")]
 Amplitudes = Annotated[
     Positive | Annotated[list[Positive], Field(min_length=1)],
     PHYSICAL,
     About("Of all tones, or of each, in the plant's disturbance unit."),
-]
-Column = Annotated[
-    Count | str | None, About("The recording's column, channel or variable, if it has several.")
-]
-RecordingSampleTime = Annotated[
-    Positive | None, About("The recording's sample time, if the file does not give it.", "s")
 ]
 Bands = Annotated[
     Annotated[
@@ -53,6 +53,13 @@ Bands = Annotated[
 _ROUNDED = 1e-5
 
 
+class _Tables(Timing, Protocol):
+    """What the checks in this module read of other tables."""
+
+    sensor: SensorTable
+    controller: ControllerTable
+
+
 class DisturbanceTable(KindTable):
     """Its `build` gives an `AbstractDisturbance`."""
 
@@ -61,16 +68,18 @@ class DisturbanceTable(KindTable):
     """Whether its block names frequencies for a controller to aim at."""
 
     def frequencies(self) -> list[float]:
-        """All that the table itself names, in hertz."""
+        """The frequency of every tone that the table itself names, in hertz."""
         return flattened(getattr(self, "frequency", []))
 
 
-def _rising(times: list[float] | None) -> Iterator[str]:
+def _time_problems(times: list[float] | None) -> Iterator[str]:
     if any(a >= b for a, b in itertools.pairwise(times or [])):
         yield "disturbance.times must rise from each value to the next."
 
 
-def _in_step(frequency: list[float] | list[list[float]], amplitude: object) -> Iterator[str]:
+def _moving_tone_problems(
+    frequency: list[float] | list[list[float]], amplitude: object
+) -> Iterator[str]:
     """What keeps the tones of `steps` or of a `chirp` from moving together."""
     counts = {len(as_list(row)) for row in frequency}
     tones = max(counts)
@@ -86,9 +95,14 @@ def _in_step(frequency: list[float] | list[list[float]], amplitude: object) -> I
 
 
 def _band_problems(bands: list[list[float]] | None, sample_time: float) -> Iterator[str]:
-    if bands and not (all(low < high for low, high, _ in bands) and any(x for *_, x in bands)):
+    if not bands:
+        return
+    all_rise = all(low < high for low, high, _ in bands)
+    has_size = any(size for _, _, size in bands)
+    top = max(high for _, high, _ in bands)
+    if not (all_rise and has_size):
         yield "Each row of disturbance.bands must rise from its first value, and one needs a size."
-    elif bands and (top := max(high for _, high, _ in bands)) * sample_time > 0.5 + _ROUNDED:
+    elif top * sample_time > 0.5 + _ROUNDED:
         yield (
             f"disturbance.bands reaches {top:g} Hz, past the Nyquist frequency of "
             f"{0.5 / sample_time:g} Hz. End it there, or shorten sample_time."
@@ -113,7 +127,7 @@ class TonesTable(DisturbanceTable):
     ] = None
     bands: Bands = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "AbstractDisturbance":
         from jbeam.blocks.disturbances import NoisyTones, Tones
         from jbeam.scenario.random_motion import banded_noise
 
@@ -125,7 +139,7 @@ class TonesTable(DisturbanceTable):
         bands = self.bands or [[0, 0.5 / context.sample_time, 1]]
         return self.mirror(NoisyTones, motion=banded_noise(bands, context.sample_time), **keys)
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: "Excitation") -> Iterator[str]:
         if self.rms is not None:
             yield from _band_problems(self.bands, scenario.sample_time)
         tones = len(as_list(self.frequency))
@@ -135,7 +149,7 @@ class TonesTable(DisturbanceTable):
         if not any(as_list(self.amplitude)) and scenario.reference is None:
             yield "disturbance.amplitude is zero, so there is nothing to attenuate. Raise it."
 
-    def doubts(self, scenario: Any) -> Iterator[str]:
+    def doubts(self, scenario: Timing) -> Iterator[str]:
         if self.bands and self.rms is None:
             yield "disturbance.bands has no effect without disturbance.rms. Set it, or drop both."
 
@@ -153,16 +167,16 @@ class StepsTable(DisturbanceTable):
     times: Annotated[list[Positive], About("Of the jumps: one fewer than steps.", "s")]
     amplitude: Amplitudes = 1.0
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "AbstractDisturbance":
         from jbeam.blocks.disturbances import Steps
 
         return self.mirror(Steps)
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: Timing) -> Iterator[str]:
         if len(self.times) != len(self.frequency) - 1:
             yield "disturbance.times needs one value fewer than disturbance.frequency."
-        yield from _rising(self.times)
-        yield from _in_step(self.frequency, self.amplitude)
+        yield from _time_problems(self.times)
+        yield from _moving_tone_problems(self.frequency, self.amplitude)
 
 
 class ChirpTable(DisturbanceTable):
@@ -181,14 +195,14 @@ class ChirpTable(DisturbanceTable):
     ] = None
     amplitude: Amplitudes = 1.0
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "AbstractDisturbance":
         from jbeam.blocks.disturbances import Chirp
 
         return self.mirror(Chirp, times=self.times or [0.0, context.tables.duration])
 
-    def problems(self, scenario: Any) -> Iterator[str]:
-        yield from _rising(self.times)
-        yield from _in_step(self.frequency, self.amplitude)
+    def problems(self, scenario: Timing) -> Iterator[str]:
+        yield from _time_problems(self.times)
+        yield from _moving_tone_problems(self.frequency, self.amplitude)
 
 
 class NoiseTable(DisturbanceTable):
@@ -200,7 +214,7 @@ class NoiseTable(DisturbanceTable):
     rms: Annotated[Positive, PHYSICAL, About("In the plant's disturbance unit.")] = 1.0
     bands: Bands = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "AbstractDisturbance":
         from jbeam.blocks.disturbances import BandedNoise, Noise
         from jbeam.scenario.random_motion import banded_noise
 
@@ -208,7 +222,7 @@ class NoiseTable(DisturbanceTable):
             return self.mirror(Noise)
         return self.mirror(BandedNoise, motion=banded_noise(self.bands, context.sample_time))
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: Timing) -> Iterator[str]:
         yield from _band_problems(self.bands, scenario.sample_time)
 
 
@@ -226,20 +240,21 @@ class ImpactTable(DisturbanceTable):
         About("How long it lasts. This is rounded to whole samples, at the same impulse.", "s"),
     ] = 0.005
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "AbstractDisturbance":
         from jbeam.blocks.disturbances import Impact
 
         return self.mirror(Impact)
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: Timing) -> Iterator[str]:
         if self.time + max(self.width, scenario.sample_time) >= scenario.duration:
             yield (
                 f"duration = {scenario.duration:g} s ends the run before the hit at "
                 f"disturbance.time = {self.time:g} s is over. Lengthen duration or hit earlier."
             )
 
-    def doubts(self, scenario: Any) -> Iterator[str]:
-        if self.time < (start := getattr(scenario.controller, "start", 0.0)):
+    def doubts(self, scenario: _Tables) -> Iterator[str]:
+        start = getattr(scenario.controller, "start", 0.0)
+        if self.time < start:
             yield (
                 f"disturbance.time = {self.time:g} s comes before controller.start = {start:g} s, "
                 "and the motion in between counts against the controller. Start earlier."
@@ -267,15 +282,16 @@ class RecordedTable(DisturbanceTable):
         ),
     ] = None
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "AbstractDisturbance":
         from jbeam.blocks.disturbances import character_of
         from jbeam.scenario.arrays.recordings import replayed_disturbance
 
-        block: Any = replayed_disturbance(self, context)
-        used = block.polynomials[: round(context.tables.duration / context.sample_time), 0]
+        block = replayed_disturbance(self, context)
+        steps = round(context.tables.duration / context.sample_time)
+        used = block.polynomials[:steps, 0]
         return dataclasses.replace(block, judged_as=self.character or character_of(used))
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: Timing) -> Iterator[str]:
         if self.scale == 0:
             yield "disturbance.scale is zero, so there is nothing to attenuate. Change it."
 
@@ -287,12 +303,12 @@ class ReferenceTable(Table):
     amplitude: Annotated[NonNegative, PHYSICAL, About("Of a sine on top of it.")] = 0.0
     frequency: Annotated[NonNegative, PHYSICAL, About("Of that sine.", "Hz")] = 0.0
 
-    def build(self, context: Context) -> Any:
+    def build(self, context: Context) -> "Reference":
         from jbeam.blocks.disturbances import Reference
 
         return self.mirror(Reference)
 
-    def problems(self, scenario: Any) -> Iterator[str]:
+    def problems(self, scenario: _Tables) -> Iterator[str]:
         if scenario.sensor.measures != "displacement":
             yield (
                 'A reference needs sensor.measures = "displacement". '
