@@ -283,12 +283,14 @@ class RecordedTable(DisturbanceTable):
     ] = None
 
     def build(self, context: Context) -> "AbstractDisturbance":
+        import numpy as np
+
         from jbeam.blocks.disturbances import character_of
         from jbeam.scenario.arrays.recordings import replayed_disturbance
 
         block = replayed_disturbance(self, context)
         steps = round(context.tables.duration / context.sample_time)
-        used = block.polynomials[:steps, 0]
+        used = np.asarray(block.polynomials[:steps, 0])
         return dataclasses.replace(block, judged_as=self.character or character_of(used))
 
     def problems(self, scenario: Timing) -> Iterator[str]:
