@@ -1,5 +1,6 @@
 """Checks of the whole scenario, with each table's own. None needs a file or JAX."""
 
+import math
 from collections.abc import Iterator
 
 from jbeam import limits
@@ -10,7 +11,7 @@ from jbeam.scenario.schema import Schema
 def problems(scenario: Schema) -> list[str]:
     """Why the scenario cannot run."""
     own = (problem for table in _tables(scenario) for problem in table.problems(scenario))
-    return [*_timing(scenario), *own]
+    return [*_timing_problems(scenario), *own]
 
 
 def doubts(scenario: Schema) -> Iterator[str]:
@@ -36,8 +37,9 @@ def _tables(scenario: Schema) -> list[Table]:
     return [table for _, table in scenario if isinstance(table, Table)]
 
 
-def _timing(scenario: Schema) -> Iterator[str]:
-    duration, sample_time = scenario.duration, scenario.sample_time
+def _timing_problems(scenario: Schema) -> Iterator[str]:
+    duration = scenario.duration
+    sample_time = scenario.sample_time
     start = getattr(scenario.controller, "start", 0.0)
     if duration / sample_time > limits.MAX_STEPS:
         yield (
@@ -46,6 +48,9 @@ def _timing(scenario: Schema) -> Iterator[str]:
         )
     elif duration < 2 * sample_time:
         yield f"duration = {duration:g} s is under two samples of sample_time = {sample_time:g} s."
+    elif not (isinstance(start, int | float) and math.isfinite(start)):
+        # The keys of a user's own class have no declared types, so nothing has checked this one.
+        yield f"controller.start must be a finite number, but got {start!r}."
     elif start >= duration or round(start / sample_time) >= round(duration / sample_time):
         yield (
             f"duration = {duration:g} s ends the run before controller.start = {start:g} s. "
