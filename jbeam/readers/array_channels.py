@@ -7,37 +7,50 @@ from functools import cache, partial
 import numpy as np
 
 from jbeam.errors import InputError
-from jbeam.readers import signals
 from jbeam.readers.channels import Channel, channel_of, check_rows, timed
 from jbeam.readers.layout import Layout
 from jbeam.readers.spelling import parse_title
-from jbeam.readers.timing import Step
-from jbeam.readers.variables import Description, Variables, check_size
+from jbeam.readers.timing import Step, is_time_title, variable_step
+from jbeam.readers.variables import Description, Variables, check_size, own_name
 
-_MOST_COLUMNS = 1000  # of a variable that holds signals
+# A variable with more columns than this holds no signals, and is passed over.
+_MOST_COLUMNS = 1000
 
 
 def array_channels(variables: Variables, layout: Layout) -> list[Channel]:
     """The channels of all variables. Those of times are left out, unless they are a table's."""
-    path = variables.path
     channels: list[Channel] = []
     steps: dict[str, Step] = {}
-    sizes = {name: math.prod(variable.shape) for name, variable in variables.arrays.items()}
-    # A matrix comes first, so that numbers count its columns.
-    for name in sorted(sizes, key=lambda n: sizes[n] == max(variables.arrays[n].shape, default=1)):
-        if sizes[name] > 1:
+    # Matrices come before vectors, so that a user's numbers count a matrix's columns.
+    for name in sorted(variables.arrays, key=lambda name: _is_vector(variables.arrays[name].shape)):
+        size = math.prod(variables.arrays[name].shape)
+        if size > 1:
             channels += _columns_of(variables, name, layout.axes)
-        elif sizes[name] and (step := signals.variable_step(variables, name, 1, None)):
+        elif size == 1 and (step := variable_step(variables, name, samples=1, sample_time=None)):
             steps[name] = step
     for name, variable in variables.elements.items():
         if math.prod(variable.shape) > 1:
             channels += _columns_of(variables, name, layout.axes)
     if not channels:
-        raise InputError(f"{path}: there is no vector of samples. {variables.contents()}")
-    channels = timed(path, channels, layout)
+        raise InputError(f"{variables.path}: there is no vector of samples. {variables.contents()}")
+    channels = timed(variables.path, channels, layout)
+    channels = _with_own_timing(channels, steps, variables, layout)
+    shown = [channel for channel in channels if variables.is_table or not channel.is_time]
+    return shown or channels
+
+
+def _is_vector(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) == max(shape, default=1)
+
+
+def _with_own_timing(
+    channels: list[Channel], steps: dict[str, Step], variables: Variables, layout: Layout
+) -> list[Channel]:
+    """Each channel with the times that are stated for it, or else with the nearest in the file."""
     by_variable = {channel.group: channel for channel in channels}
     times = {channel.group: channel for channel in channels if channel.is_time}
-    for index, channel in enumerate(channels):
+    linked = []
+    for channel in channels:
         described = variables.described.get(channel.group, Description())
         near = _timing_of(channel.group, [*times, *steps])
         axis = by_variable.get(described.axis, channel.axis)
@@ -45,9 +58,8 @@ def array_channels(variables: Variables, layout: Layout) -> list[Channel]:
         if not is_stated and axis and axis.group not in near:
             axis = next((times[name] for name in near if name in times), None)
         own_steps = tuple(steps[name] for name in near if name in steps)
-        channels[index] = channel._replace(axis=axis, steps=own_steps)
-    shown = [channel for channel in channels if variables.is_table or not channel.is_time]
-    return shown or channels
+        linked.append(channel._replace(axis=axis, steps=own_steps))
+    return linked
 
 
 def _timing_of(name: str, timing: list[str]) -> list[str]:
@@ -64,9 +76,10 @@ def _timing_of(name: str, timing: list[str]) -> list[str]:
 
 def _columns_of(variables: Variables, name: str, axes: tuple[str, ...] | None) -> Iterator[Channel]:
     """A variable's channels. Without `axes` they lie along all of its axes but the longest."""
-    path, (shape, load, _) = variables.path, (variables.arrays | variables.elements)[name]
+    path = variables.path
+    shape, load, _ = (variables.arrays | variables.elements)[name]
     order, lengths = _arranged(f"{path}: {name}", shape, axes)
-    records, across = lengths["realisations"], lengths["channels"]
+    across = lengths["channels"]
     rows = math.prod(shape) // across
 
     @cache
@@ -82,17 +95,24 @@ def _columns_of(variables: Variables, name: str, axes: tuple[str, ...] | None) -
         values = values.toarray() if hasattr(values, "toarray") else values
         return np.reshape(values, shape).transpose(order).reshape(rows, across)
 
+    def column(index: int) -> np.ndarray:
+        return matrix()[:, index]
+
     label, unit, _, clock, epoch = variables.described.get(name, Description())
-    own_name = label or name.rpartition(".")[2]
-    inputs = shape[order[-1]] if len(shape) == 3 and not axes else 1
-    is_time = signals.is_time_title(own_name) or unit in ("s", "ms")
-    fields: dict[str, object] = {"group": name, "is_named": across == 1, "records": records}
-    fields |= {"is_time": is_time and across == 1, "epoch": epoch}
+    own_title = label or own_name(name)
+    is_time = is_time_title(own_title) or unit in ("s", "ms")
+    fields: dict[str, object] = {
+        "group": name,
+        "is_named": across == 1,
+        "is_time": is_time and across == 1,
+        "records": lengths["realisations"],
+        "epoch": epoch,
+    }
     # The name of a matrix, which may be its file's, is no unit of all of its columns.
     if unit or across > 1:
         fields["unit"] = unit
     elif name in variables.elements:  # Nor is the number of an element, as in run(1).drive.
-        fields["unit"] = parse_title(own_name).unit
+        fields["unit"] = parse_title(own_title).unit
     if lengths["samples"] < rows:
         fields["period"] = lengths["samples"]
     if clock:
@@ -100,18 +120,21 @@ def _columns_of(variables: Variables, name: str, axes: tuple[str, ...] | None) -
         fields["axis"] = channel_of(
             path, "time (s)", lambda: start + step * np.arange(rows), epoch=epoch
         )
-    for index in range(across if across <= _MOST_COLUMNS else 0):
-        title = (label or name) + f" {index + 1}" * (across > 1)
+    if across > _MOST_COLUMNS:
+        return
+    # An array of three axes may be a frequency response, whose inputs run fastest.
+    inputs = shape[order[-1]] if len(shape) == 3 and not axes else 1
+    for index in range(across):
+        title = f"{label or name} {index + 1}" if across > 1 else label or name
         points = f"{name} {index // inputs}", str(index % inputs)
-        own = partial(lambda n: matrix()[:, n], index)
-        yield channel_of(path, title, own, points=points, **fields)
+        yield channel_of(path, title, partial(column, index), points=points, **fields)
 
 
 def _arranged(
     where: str, shape: tuple[int, ...], axes: tuple[str, ...] | None
 ) -> tuple[list[int], dict[str, int]]:
     """The order of axes that lays the samples end to end, and the length of each axis."""
-    if not axes or max(shape) == math.prod(shape):
+    if not axes or _is_vector(shape):
         along = shape.index(max(shape))
         order = [along, *(axis for axis in range(len(shape)) if axis != along)]
         across = math.prod(shape) // max(shape)

@@ -9,13 +9,16 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.errors import InputError
-from jbeam.readers import signals
 from jbeam.readers.layout import Layout
 from jbeam.readers.spelling import parse_title
-from jbeam.readers.timing import Step
-from jbeam.readers.variables import blaming_the_file, choose, listing, matches
+from jbeam.readers.timing import Step, is_time_title
+from jbeam.readers.variables import blaming_the_file, choose, listing, matches, own_name
 
 Choice = str | int | Sequence[str | int]
+"""Channels as a user asks for them: by name, or by number from 1."""
+
+# So many digits are no column's number, and are taken as a name.
+_TOO_MANY_DIGITS = 10
 
 
 class Channel(NamedTuple):
@@ -34,6 +37,7 @@ class Channel(NamedTuple):
     period: int = 0
     """The samples of each period or realisation, if it was laid out from several."""
     is_named: bool = True
+    """Whether the file gives it a title of its own."""
     group: str = ""
     """The variable that it is a column of."""
     axis: "Channel | None" = None
@@ -46,7 +50,7 @@ class Channel(NamedTuple):
     """The date from which it counts, if it holds times and the file says so."""
 
 
-def channel_of(path: Path, name: str, load: Callable[[], Any], **fields: Any) -> Channel:
+def channel_of(path: Path, name: str, load: Callable[[], np.ndarray], **fields: Any) -> Channel:
     """A channel of the values that `load` gives. `fields` replace what its name would tell."""
 
     def place(row: int) -> str:
@@ -68,13 +72,12 @@ def channel_of(path: Path, name: str, load: Callable[[], Any], **fields: Any) ->
             )
         return values
 
-    is_time = signals.is_time_title(name)
-    return Channel(name, parse_title(name).unit, checked, place, with_gaps, is_time)._replace(
-        **fields
-    )
+    channel = Channel(name, parse_title(name).unit, checked, place, with_gaps, is_time_title(name))
+    return channel._replace(**fields)
 
 
 def check_rows(path: Path, rows: int) -> None:
+    """Refuse a record that is longer than the limit."""
     if rows > limits.MAX_RECORD_ROWS:
         raise InputError(
             f"{path}: the record has {rows:,} rows, past the limit of "
@@ -107,17 +110,19 @@ def select(channels: list[Channel], wanted: Choice, where: str) -> list[Channel]
             f'{where} must be names or numbers of columns. Give arrays as the record: {{"u": u, '
             '"y": y}, with "u" and "y" as the columns.'
         )
-    chosen = [channel for one in wanted for channel in _found(channels, one, where)]
+    chosen = [channel for one in wanted for channel in _chosen_by(channels, one, where)]
     if not 1 <= len(chosen) <= limits.MAX_CHANNELS:
         raise InputError(f"{where} names {len(chosen)} columns. Name 1 to {limits.MAX_CHANNELS}.")
     return chosen
 
 
-def _found(channels: list[Channel], wanted: str | int, where: str) -> list[Channel]:
-    names, text = [channel.name for channel in channels], str(wanted)
+def _chosen_by(channels: list[Channel], wanted: str | int, where: str) -> list[Channel]:
+    """The channel that one name or number means, or all the columns of a variable."""
+    names = [channel.name for channel in channels]
+    text = str(wanted)
     if whole := [channel for channel in channels if text and channel.group == wanted]:
         return whole
-    if not isinstance(wanted, str) or (text.isdecimal() and len(text) < 10):
+    if not isinstance(wanted, str) or _is_number(text):
         if text in names and int(text) > len(names):
             return [channels[names.index(text)]]
         try:
@@ -132,10 +137,14 @@ def _found(channels: list[Channel], wanted: str | int, where: str) -> list[Chann
     return found or [channels[choose(text, names, f"{where} {text!r}")]]
 
 
+def _is_number(word: str) -> bool:
+    return word.isdecimal() and len(word) < _TOO_MANY_DIGITS
+
+
 def _abbreviated(channels: list[Channel], text: str) -> list[Channel]:
     """Those that a part of a name such as run.drive may mean. "channel 2" is the one titled 2."""
     names = [channel.name for channel in channels]
-    short = [f"channel {name}" if name.isdecimal() else name.rpartition(".")[2] for name in names]
+    short = [f"channel {name}" if name.isdecimal() else own_name(name) for name in names]
     if ends := matches(text, short):
         return [channels[index] for index in ends]
     # HDF5 and TDMS write the levels of a name with slashes.
@@ -144,15 +153,23 @@ def _abbreviated(channels: list[Channel], text: str) -> list[Channel]:
 
 
 def settled(channels: list[Channel], *choices: Choice) -> tuple[Choice, ...]:
-    """Numbers may be titles, as on an oscilloscope, or places. Say which, if only one will do."""
-    names = [channel.name for channel in channels]
-    words = [re.findall(r"[^\s,\[\]()']+", str(choice)) for choice in choices]
-    numbers = [word for own in words for word in own]
-    if not (all(word.isdecimal() and len(word) < 10 for word in numbers) and {*numbers} & {*names}):
+    """The choices with their numbers spelt as names, if only one reading fits them all.
+
+    A number may be a channel's title, as on an oscilloscope, or its place from the left.
+    """
+    names = {channel.name for channel in channels}
+    words_by_choice = [re.findall(r"[^\s,\[\]()']+", str(choice)) for choice in choices]
+    words = {word for own in words_by_choice for word in own}
+    if not (all(map(_is_number, words)) and words & names):
         return choices
     places = {str(number): one for number, one in enumerate(channels, 1) if not one.is_time}
-    are_titles, are_places = {*numbers} <= {*names}, {*numbers} <= {*places}
+    are_titles = words <= names
+    are_places = words <= places.keys()
     if are_titles == are_places:
         return choices
-    titles = [[word if are_titles else places[word].name for word in own] for own in words]
-    return tuple([f"channel {x}" if x.isdecimal() else x for x in own] for own in titles)
+
+    def as_name(word: str) -> str:
+        title = word if are_titles else places[word].name
+        return f"channel {title}" if title.isdecimal() else title
+
+    return tuple(list(map(as_name, own)) for own in words_by_choice)

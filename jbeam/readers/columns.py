@@ -8,17 +8,36 @@ from pathlib import Path
 import numpy as np
 
 from jbeam.errors import InputError
-from jbeam.readers.spelling import UNIT_WORD, is_value, noted_units, parse_number, parse_title
+from jbeam.readers.spelling import (
+    UNIT_WORD,
+    is_value,
+    noted_units,
+    parse_number,
+    parse_title,
+    usual_unit,
+)
+from jbeam.readers.timing import SECONDS_PER_UNIT, only_rises
 from jbeam.readers.units import parse_unit
 
+# A cell that has no value is empty, or says so in one of these ways.
 _GAP = re.compile(r"(?i)|[+-]?(nan|inf|infinity)|#?n/a|#div/0!|#num!")
+# pandas leaves the title of the times empty, and LabVIEW and oscilloscopes call them X.
+_AXIS_TITLE = re.compile(r"|x (value|axis)")
 
 
 @dataclass(frozen=True)
 class Column:
-    """`name` is None without a header. `units` are those under the header or beside the values.
+    """The cells of one column, and what the file says about them.
 
-    `notes` are the lines above the table's first row of values.
+    Attributes:
+        path: The file, for messages.
+        position: Its number in the file, counted from 1.
+        name: Its title, or None if the table has no header.
+        units: Those that stand under the header or beside the values.
+        cells: The text of each row.
+        lines: The number of each row's line in the file.
+        decimal_mark: That of the whole table, or None if the numbers do not show it.
+        notes: The lines above the table's first row of values.
     """
 
     path: Path
@@ -43,7 +62,8 @@ class Column:
         """The finite value of every cell."""
         other_mark = "," if self.decimal_mark == "." else "."
         if self.decimal_mark and not (self._contains(other_mark) or self._contains("_")):
-            with suppress(ValueError):  # long recordings are plain, and convert at once
+            # Long recordings have plain numbers, which NumPy converts far faster all at once.
+            with suppress(ValueError):
                 values = np.strings.replace(self.cells, ",", ".").astype(np.float64)
                 if np.isfinite(values).all():
                     return values
@@ -72,10 +92,16 @@ class Column:
 
     def is_row_index(self) -> bool:
         """Whether this is the nameless column of row numbers that pandas and R write."""
-        if not re.fullmatch(r"|Unnamed: \d+", self.name if self.name is not None else "-"):
+        if self.name is None or not re.fullmatch(r"|Unnamed: \d+", self.name):
             return False
         # The rows may have been sorted or filtered since they were numbered.
         return self.counts_rows() or (self.position == 1 and all(map(str.isdigit, self.cells)))
+
+    def is_time_axis(self) -> bool:
+        """Whether the column rises, and has the title of an axis or a unit of time."""
+        is_titled_so = self.name is not None and _AXIS_TITLE.fullmatch(parse_title(self.name).words)
+        has_time_unit = self.stated_units() & SECONDS_PER_UNIT.keys()
+        return bool(is_titled_so or has_time_unit) and only_rises(self.numbers())
 
     def with_unit_split_off(self) -> "Column":
         """The column with a unit that follows every value, as in 2.5%, moved to `units`."""
@@ -83,7 +109,7 @@ class Column:
         if not found or not np.strings.endswith(self.cells, found[1]).all():
             return self
         cells = [cell.removesuffix(found[1]).rstrip() for cell in self.cells]
-        units = (*self.units, parse_title(f"({found[1]})").unit)
+        units = (*self.units, usual_unit(found[1]))
         return replace(self, cells=np.array(cells, self.cells.dtype), units=units)
 
     def stated_units(self) -> set[str]:
@@ -91,7 +117,8 @@ class Column:
         words, unit = parse_title(self.name or "")
         if own := {unit, *self.units} - {""}:
             return own
-        noted = noted_units(self.notes[:-1]) if words else []  # the last line is the header
+        # The last of the notes is the header itself.
+        noted = noted_units(self.notes[:-1]) if words else []
         return {title.unit for title in noted if _stem(title.words) == _stem(words)}
 
     def _contains(self, text: str) -> bool:
@@ -102,12 +129,13 @@ def with_unit_columns_applied(columns: list[Column]) -> list[Column]:
     """A column of text that is called "unit" or "force unit" gives another column its unit."""
     columns = list(columns)
     for index, column in enumerate(columns):
-        owner, count = re.subn(r" ?\bunits?\b ?", "", parse_title(column.name or "").words)
-        is_unit = count or (not column.name and parse_unit(column.cells[0]))
-        if index and is_unit and column.is_text():
+        owner, unit_words = re.subn(r" ?\bunits?\b ?", "", parse_title(column.name or "").words)
+        holds_units = unit_words or (not column.name and parse_unit(column.cells[0]))
+        if index > 0 and holds_units and column.is_text():
             words = [parse_title(other.name or "").words for other in columns]
+            # Unless its title names another column, it belongs to the one on its left.
             target = words.index(owner) if owner and owner in words else index - 1
-            units = (parse_title(f"({cell})").unit for cell in np.unique(column.cells))
+            units = map(usual_unit, np.unique(column.cells))
             columns[target] = replace(columns[target], units=(*columns[target].units, *units))
     return columns
 

@@ -1,21 +1,20 @@
 """The signals in HDF5, TDMS and Parquet files, each through its own library."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jbeam.errors import InputError, import_extra
 from jbeam.readers.text import open_file, read_start
-from jbeam.readers.variables import Description, Variable, Variables, check_size
+from jbeam.readers.variables import NUMERIC_KINDS, Description, Variable, Variables, check_size
 
 if TYPE_CHECKING:
     import h5py
 
-_NUMBERS = "biufc"
 _NOT_NUMBERS = "no array of numbers"
 _UNIT_ATTRIBUTES = ("unit", "units", "Unit", "Units")
 
@@ -29,12 +28,15 @@ def container_variables(path: Path) -> Variables | None:
     }
     start = read_start(path, 64)
     # The names in a text table may start with the same letters.
-    is_binary = not start.decode("ascii", "replace").replace("\t", "").split("\n")[0].isprintable()
+    first_line = start.decode("ascii", "replace").replace("\t", "").split("\n")[0]
     reader = readers.get(start[:4])
-    return reader(path) if reader and (is_binary or start[0] > 127) else None
+    if reader and (not first_line.isprintable() or not start[:1].isascii()):
+        return reader(path)
+    return None
 
 
 def _library(path: Path, module: str, extra: str) -> ModuleType:
+    """Import an optional library. If it is missing, the error names the file that needs it."""
     try:
         return import_extra(module, extra)
     except InputError as error:
@@ -48,7 +50,7 @@ def _add(variables: Variables, name: str, values: np.ndarray) -> None:
         is_date = values.dtype.kind == "M"
         variables.described[name] = Description(unit="s", epoch=first if is_date else None)
         values = (values - first if is_date else values) / np.timedelta64(1, "s")
-    if values.dtype.kind in _NUMBERS:
+    if values.dtype.kind in NUMERIC_KINDS:
         variables.arrays[name] = Variable(values.shape, lambda: values)
     else:
         variables.others[name] = _NOT_NUMBERS
@@ -56,7 +58,8 @@ def _add(variables: Variables, name: str, values: np.ndarray) -> None:
 
 def _hdf5_variables(path: Path) -> Variables:
     """A dataset /run/u is named run.u, and so is an attribute or a field of that name."""
-    hdf5, variables = _library(path, "h5py", "hdf5"), Variables(path)
+    hdf5 = _library(path, "h5py", "hdf5")
+    variables = Variables(path)
 
     def load(name: str, field: str | None) -> np.ndarray:
         with open_file(path) as opened, hdf5.File(opened) as file:
@@ -75,7 +78,7 @@ def _hdf5_variables(path: Path) -> Variables:
         units = [np.ravel(node.attrs[key])[0] for key in _UNIT_ATTRIBUTES if key in node.attrs]
         for field in node.dtype.names or [None]:
             own = dotted if field is None else f"{dotted}.{field}"
-            if (node.dtype[field] if field else node.dtype).kind in _NUMBERS and node.size:
+            if (node.dtype[field] if field else node.dtype).kind in NUMERIC_KINDS and node.size:
                 variables.arrays[own] = Variable(node.shape, partial(load, name, field))
             else:
                 variables.others[own] = _NOT_NUMBERS
@@ -91,7 +94,8 @@ def _hdf5_variables(path: Path) -> Variables:
 
 def _tdms_variables(path: Path) -> Variables:
     """A channel is named group.channel. Its scaling is applied, and a waveform has its times."""
-    tdms, variables = _library(path, "nptdms", "tdms"), Variables(path)
+    tdms = _library(path, "nptdms", "tdms")
+    variables = Variables(path)
 
     def load(group: str, name: str) -> np.ndarray:
         with open_file(path) as opened, tdms.TdmsFile.open(opened) as file:
@@ -99,21 +103,28 @@ def _tdms_variables(path: Path) -> Variables:
 
     with open_file(path) as opened, tdms.TdmsFile.open(opened) as file:
         for channel in (one for group in file.groups() for one in group.channels()):
-            name, properties = f"{channel.group_name}.{channel.name}", channel.properties
+            name = f"{channel.group_name}.{channel.name}"
             check_size(f"{path}: {name}", (len(channel),))
-            if channel.dtype.kind not in _NUMBERS:
+            if channel.dtype.kind not in NUMERIC_KINDS:
                 _add(variables, name, channel[:])
                 continue
             own = partial(load, channel.group_name, channel.name)
             variables.arrays[name] = Variable((len(channel),), own)
-            step, start = properties.get("wf_increment", 1), properties.get("wf_start_offset", 0)
-            # LabVIEW writes a step of 1 for values that have no times.
-            clock = None if step == 1 else (float(start), float(step))
-            unit = str(properties.get("unit_string", ""))
-            date = properties.get("wf_start_time")
-            epoch = date if isinstance(date, np.datetime64) else None
-            variables.described[name] = Description(unit=unit, clock=clock, epoch=epoch)
+            variables.described[name] = _waveform_description(channel.properties)
     return variables
+
+
+def _waveform_description(properties: Mapping[str, Any]) -> Description:
+    """The unit and the clock that the properties of a TDMS channel state."""
+    step = properties.get("wf_increment", 1)
+    start = properties.get("wf_start_offset", 0)
+    date = properties.get("wf_start_time")
+    return Description(
+        unit=str(properties.get("unit_string", "")),
+        # LabVIEW writes a step of 1 for values that have no times.
+        clock=None if step == 1 else (float(start), float(step)),
+        epoch=date if isinstance(date, np.datetime64) else None,
+    )
 
 
 def _parquet_variables(path: Path) -> Variables:

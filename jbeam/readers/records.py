@@ -8,46 +8,69 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbeam import limits
-from jbeam.readers import signals, uff, workbook
+from jbeam.readers import uff, wav, workbook
 from jbeam.readers.array_channels import array_channels
 from jbeam.readers.arrays import list_variables
 from jbeam.readers.channels import Channel, channel_of, timed
 from jbeam.readers.containers import container_variables
 from jbeam.readers.layout import Layout
-from jbeam.readers.spelling import parse_title
+from jbeam.readers.spelling import usual_unit
 from jbeam.readers.table_channels import table_channels
 from jbeam.readers.text import read_text
-from jbeam.readers.timing import Step
-from jbeam.readers.variables import Variable, Variables
-from jbeam.readers.wav import full_scale, is_wav, read_wav
+from jbeam.readers.timing import is_time_title
+from jbeam.readers.variables import NUMERIC_KINDS, Variable, Variables
 
 
 def read_channels(record: Any, name: str, layout: Layout) -> list[Channel]:
-    """`record` is a file, a list of files side by side, an array, a dictionary or a data frame."""
+    """Every channel of a record.
+
+    Args:
+        record: A file, a list of files side by side, an array, a dictionary, a data frame, or
+            python-control's frequency response data.
+        name: What messages call a record that is no file.
+        layout: What the user says of the record.
+    """
     if files := files_of(record):
-        return [channel for file in files for channel in _from_file(*file, layout)]
+        return [channel for path, sheet in files for channel in _from_file(path, sheet, layout)]
+    is_frame = hasattr(record, "columns")
     if is_response_data(record):
-        response = record.frdata if hasattr(record, "frdata") else record.fresp
-        record = {"frequency (rad/s)": record.omega, "response": response} | (
-            {"dt": record.dt} if record.dt and record.dt is not True else {}
-        )
-    if is_frame := hasattr(record, "columns"):
-        record = record.reset_index() if signals.is_time_title(str(record.index.name)) else record
-        record = {title: column.to_numpy() for title, column in record.items()}
-    variables = Variables(Path(name), is_table=is_frame)
-    for title, item in (record if isinstance(record, Mapping) else {"column": record}).items():
+        arrays = _response_arrays(record)
+    elif is_frame:
+        frame = record.reset_index() if is_time_title(str(record.index.name)) else record
+        arrays = {title: column.to_numpy() for title, column in frame.items()}
+    else:
+        arrays = record if isinstance(record, Mapping) else {"column": record}
+    return array_channels(_as_variables(arrays, name, is_frame), layout)
+
+
+def _response_arrays(data: Any) -> Mapping[str, ArrayLike]:
+    """The arrays of python-control's frequency response data, each under a telling title."""
+    response = data.frdata if hasattr(data, "frdata") else data.fresp
+    arrays = {"frequency (rad/s)": data.omega, "response": response}
+    # python-control marks a discrete system of unknown sample time with True.
+    if data.dt and data.dt is not True:
+        arrays["dt"] = data.dt
+    return arrays
+
+
+def _as_variables(arrays: Mapping[Any, ArrayLike], name: str, is_table: bool) -> Variables:
+    """Those of the arrays that hold numbers, as if a file held them. Dates become seconds."""
+    variables = Variables(Path(name), is_table=is_table)
+    for key, item in arrays.items():
         try:
             values = np.asarray(item)
-        except ValueError:  # Rows of several lengths.
+        except ValueError:  # Its rows have several lengths.
             continue
+        title = f"column {key + 1}" if isinstance(key, int) else str(key)
         if values.dtype.kind in "mM":
-            title, values = "time (s)", (values - values[0]) / np.timedelta64(1, "s")
-        if values.dtype.kind in "biufc":
-            title = f"column {title + 1}" if isinstance(title, int) else str(title)
+            title = "time (s)"
+            values = (values - values[0]) / np.timedelta64(1, "s")
+        if values.dtype.kind in NUMERIC_KINDS:
             variables.arrays[title] = Variable(values.shape, partial(np.asarray, values))
-    return array_channels(variables, layout)
+    return variables
 
 
 def is_response_data(record: object) -> bool:
@@ -55,7 +78,7 @@ def is_response_data(record: object) -> bool:
     return not hasattr(record, "columns") and hasattr(record, "omega") and hasattr(record, "dt")
 
 
-def files_of(record: Any) -> list[tuple[Path, str | None]]:
+def files_of(record: object) -> list[tuple[Path, str | None]]:
     """The files that `record` names, each with the sheet that follows a #."""
     items = record if isinstance(record, list | tuple) else [record]
     if not all(isinstance(item, str | os.PathLike) for item in items):
@@ -69,12 +92,11 @@ def files_of(record: Any) -> list[tuple[Path, str | None]]:
 
 
 def _from_file(path: Path, sheet: str | None, layout: Layout) -> list[Channel]:
-    if is_wav(path):
-        samples, seconds = read_wav(path)
-        count, header = samples.shape[1], (Step(seconds, 0, "the file's header"),)
-        names = ["left", "right"] if count == 2 else [f"channel {i + 1}" for i in range(count)]
+    if wav.is_wav(path):
+        samples, step = wav.read_wav(path)
+        names = wav.channel_names(samples.shape[1])
         return [
-            channel_of(path, name, partial(full_scale, column), steps=header, is_named=False)
+            channel_of(path, name, partial(wav.full_scale, column), steps=(step,), is_named=False)
             for name, column in zip(names, samples.T, strict=True)
         ]
     if uff.is_uff(path):
@@ -91,6 +113,12 @@ def _from_file(path: Path, sheet: str | None, layout: Layout) -> list[Channel]:
 def _from_function(path: Path, function: uff.Function) -> Channel:
     kind = "frequency" if np.iscomplexobj(function.values) else "time"
     unit = function.axis_unit or ("s" if kind == "time" else "Hz")
-    axis = channel_of(path, kind, lambda: function.axis, unit=parse_title(f"({unit})").unit)
-    fields = {"unit": function.unit, "axis": axis, "points": function.points}
-    return channel_of(path, function.name, lambda: function.values, **fields)
+    axis = channel_of(path, kind, lambda: function.axis, unit=usual_unit(unit))
+    return channel_of(
+        path,
+        function.name,
+        lambda: function.values,
+        unit=function.unit,
+        axis=axis,
+        points=function.points,
+    )

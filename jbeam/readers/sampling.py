@@ -7,16 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from jbeam.errors import InputError
-from jbeam.readers import signals
 from jbeam.readers.channels import Channel
-from jbeam.readers.timing import Step, even_step
+from jbeam.readers.timing import Step, agreed_step, even_step, only_rises, time_step
 
 _OPTION = "--sample-time"
-_LONGEST_GAP = 20  # samples that are filled in
-_JITTER = 2.0  # samples that time stamps may stray from an even clock, and the samples not
-_EVENED = 0.01  # the share by which the step of uneven times is uncertain
-_UNITS = (1e-9, 1e-6, 1e-3, 1, 60, 3600, 86_400)  # seconds
-_IN_STEP = 0.05  # of a sample: channels that start so close together were sampled at once
+# Up to this many lost samples in a row are filled in. A longer gap is a pause.
+_LONGEST_GAP = 20
+# Time stamps may stray from an even clock by this many samples, while the samples do not.
+_JITTER = 2.0
+# The step of uneven times is uncertain by this share of itself.
+_EVENED_UNCERTAINTY = 0.01
+# These are the seconds in each unit that times may be counted in.
+_TIME_UNITS = (1e-9, 1e-6, 1e-3, 1, 60, 3600, 86_400)
+# Channels that start within this share of a sample of one another were sampled at once.
+_IN_STEP = 0.05
 
 
 class _Track(NamedTuple):
@@ -48,17 +52,9 @@ def sampled(
         axis = among[0]
     tracks = [_track(one, one.axis or axis, sample_time, bool(steps), source) for one in chosen]
     steps += filter(None, (track.step for track in tracks))
-    steps = sorted(
-        [Step(sample_time, 0, _OPTION), *steps] if sample_time else steps,
-        key=lambda step: step.uncertainty,
-    )
-    for step in steps[1:]:
-        if not step.allows(steps[0].seconds):
-            raise InputError(
-                f"{source}: {step.source} gives a sample time of {step.seconds:.8g} s, but "
-                f"{steps[0].source} gives {steps[0].seconds:.8g} s. Correct or remove one."
-            )
-    seconds = float(steps[0].seconds) if steps else None
+    given = [Step(sample_time, 0, _OPTION)] if sample_time else []
+    agreed = agreed_step([*given, *steps], source)
+    seconds = float(agreed.seconds) if agreed else None
     values, remark = _aligned(chosen, tracks, seconds, source)
     doubts = dict.fromkeys([*(track.doubt for track in tracks), remark])
     return Samples(values, seconds, " ".join(filter(None, doubts)))
@@ -68,7 +64,7 @@ def missing_time_remedy(channels: list[Channel]) -> str:
     """The options that would give a record its sample time."""
     for channel in channels:
         with suppress(InputError):
-            if signals.only_rises(channel.load().real):
+            if only_rises(channel.load().real):
                 name = shlex.quote(channel.name)
                 return f"If {name} holds the times, give --time {name}. Or give {_OPTION} SECONDS."
     return f"Give {_OPTION} SECONDS, or add a column titled time."
@@ -77,14 +73,14 @@ def missing_time_remedy(channels: list[Channel]) -> str:
 def _track(
     channel: Channel, axis: Channel | None, sample_time: float | None, is_noted: bool, source: str
 ) -> _Track:
-    """`is_noted` tells whether the file gives its sample time in another way too."""
+    """A channel's samples on an even clock. `is_noted` if the file also states a sample time."""
     values = channel.load()
     _check_signal(channel, values, source)
     if axis is None:
         return _Track(values)
     try:
         times = axis.load()
-    except InputError as error:  # Such as clock times.
+    except InputError as error:  # The times are no numbers, but perhaps the time of day.
         if sample_time is None and not is_noted:
             raise InputError(f"{error} Or give {_OPTION}.") from None
         return _Track(values)
@@ -98,15 +94,16 @@ def _track(
         )
     if len(times) <= 2:
         return _Track(values)
-    doubt, uncertainty = "", 0.0
+    doubt = ""
+    uncertainty = 0.0
     if not _is_even(times, axis):
         times, values, doubt = _evened(times, values, axis)
-        uncertainty = _EVENED
+        uncertainty = _EVENED_UNCERTAINTY
     step = _step(axis, times, sample_time)
     step = step._replace(uncertainty=max(step.uncertainty, uncertainty * step.seconds))
-    # The rounding of the times must not blur the seconds that their unit has.
-    seen = step.seconds * (len(times) - 1) / np.ptp(times)
-    unit = min(_UNITS, key=lambda seconds: abs(np.log(seconds / seen)))
+    # The step shows the unit of the times only roughly, so the nearest true unit is taken.
+    rough_unit = step.seconds * (len(times) - 1) / np.ptp(times)
+    unit = min(_TIME_UNITS, key=lambda seconds: abs(np.log(seconds / rough_unit)))
     return _Track(values, times[0] * unit, step, doubt, axis.epoch)
 
 
@@ -120,13 +117,16 @@ def _aligned(
     if not np.isnat(epochs).any():
         starts += (epochs - epochs[0]) / np.timedelta64(1, "s")
     late = np.nan_to_num((starts - starts[0]) / (seconds or 1))
-    last = chosen[np.abs(late).argmax()].name
+    furthest = np.abs(late).argmax()
     offset = (
-        f"{source}: {last} starts {late[np.abs(late).argmax()]:.6g} samples after {chosen[0].name}"
+        f"{source}: {chosen[furthest].name} starts {late[furthest]:.6g} samples after "
+        f"{chosen[0].name}"
     )
-    firsts, remark = np.round(late).max() - np.round(late), ""
+    # Each channel is cut to begin where the latest one does.
+    firsts = np.round(late).max() - np.round(late)
+    remark = ""
     if (lengths - firsts).min() < lengths.min() / 2:
-        firsts = 0 * firsts
+        firsts = np.zeros_like(firsts)
         remark = f"{offset}, so their clocks differ. Their first rows are taken as simultaneous."
     elif np.abs(late - np.round(late)).max() > _IN_STEP:
         remark = f"{offset}. The fraction of a sample becomes part of the model's delay."
@@ -142,8 +142,9 @@ def _aligned(
 
 
 def _step(axis: Channel, times: np.ndarray, sample_time: float | None) -> Step:
+    """The step of these times. An error names the command's option, and not a scenario's key."""
     try:
-        return signals.time_step(axis.name, {axis.unit} - {""}, times, axis.place, sample_time)
+        return time_step(axis.name, {axis.unit}, times, axis.place, sample_time)
     except InputError as error:
         raise InputError(str(error).replace("set `sample_time`", f"give {_OPTION}")) from None
 
@@ -155,7 +156,8 @@ def _check_signal(channel: Channel, values: np.ndarray, source: str) -> None:
             "response, leave out --input."
         )
     steps = np.diff(values)
-    if channel.is_time or (len(steps) > 2 and np.ptp(steps) < 1e-3 * steps.min()):
+    is_ramp = len(steps) > 2 and np.ptp(steps) < 1e-3 * steps.min()
+    if channel.is_time or is_ramp:
         raise InputError(
             f"{source}: {channel.name} holds times or row numbers, not a signal. Choose another "
             "column. Their numbers count from 1, and a column of times counts too."
@@ -170,7 +172,7 @@ def _may_be_times(first: Channel, chosen: list[Channel]) -> bool:
         values = first.load()
     except InputError:
         return False
-    return signals.only_rises(values) and bool(np.median(np.diff(values)) < 1)
+    return only_rises(values) and bool(np.median(np.diff(values)) < 1)
 
 
 def _is_even(times: np.ndarray, axis: Channel) -> bool:
@@ -200,14 +202,17 @@ def _evened(
     pauses = np.flatnonzero(steps > (_LONGEST_GAP + 1.5) * usual) + 1
     if len(pauses):
         rows = max(np.split(np.arange(len(times)), pauses), key=len)
-        times, values, steps = times[rows], values[rows], steps[rows[:-1]]
+        times, values = times[rows], values[rows]
+        steps = steps[rows[:-1]]
         doubt += f"Only the longest stretch without a pause is used, with {len(rows):,} rows. "
+    # Steps that are whole multiples of the usual one mean lost samples. Others are only jitter.
     counts = np.round(steps / usual)
     are_lost = counts.min() >= 1 and np.quantile(np.abs(steps / usual - counts), 0.99) < 0.25
     places = np.append(0, np.cumsum(counts if are_lost else np.ones_like(counts)))
     step, start = np.polyfit(places, times - times[0], 1)
     if np.abs(times - times[0] - start - step * places).max() > _JITTER * step:
-        step, places = usual, (np.maximum.accumulate(times) - times[0]) / usual
+        step = usual
+        places = (np.maximum.accumulate(times) - times[0]) / usual
         doubt += "The record is interpolated to the usual step, which blurs its highest modes."
     elif lost := int(places[-1]) + 1 - len(times):
         doubt += f"{lost:,} lost sample(s) are filled in by interpolation."

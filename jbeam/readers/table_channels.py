@@ -10,35 +10,41 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.errors import InputError
-from jbeam.readers import signals
 from jbeam.readers.channels import Channel, channel_of, check_rows
 from jbeam.readers.columns import Column
 from jbeam.readers.logs import plain_log
 from jbeam.readers.tables import likely_header_rows, read_table
-from jbeam.readers.timing import Step, noted_step
+from jbeam.readers.timing import Step, is_time_title, noted_step
 from jbeam.readers.units import one_unit
 from jbeam.readers.variables import listing
 
-_UNITS = re.compile(r"(?i)y.?units?(?:.label)?[,;\t](.*)")
+_UNITS_NOTE = re.compile(r"(?i)y.?units?(?:.label)?[,;\t](.*)")
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _COMPLEX = re.compile(rf"[+-]?{_REAL} ?[+-] ?{_REAL}\*?[ij]\b")
 _CELL = re.compile(rf"{_COMPLEX.pattern}|[+-]?{_REAL}[ij]\b|[^\s,;()\"]+")
 # A note may give its value once for each channel, and that value may have a decimal comma.
 _REPEATED_CELL = re.compile(r"([,;\t])((?:(?!\1)[^;\t])+)(?:\1+\2)+(?=\1|$)")
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d+(?:[eE][+-]?\d+)?")
-_LONGEST_NOTE = 1000  # characters
+# Only so many characters of a note are searched for repeated cells.
+_LONGEST_NOTE = 1000
+# A table is complex if its first characters hold more than a few complex numbers.
+_SNIFFED_CHARACTERS = 20_000
+_STRAY_COMPLEX_NUMBERS = 3
+# So many lines of a complex table may be notes, which do not count against the limit of rows.
+_MOST_NOTES = 100
 
 
 def table_channels(path: Path, text: str, header_row: int | None) -> list[Channel]:
     """A channel for each column, with the units and the sample time that the notes give."""
-    if len(_COMPLEX.findall(text, 0, 20_000)) > 3:
+    if len(_COMPLEX.findall(text, 0, _SNIFFED_CHARACTERS)) > _STRAY_COMPLEX_NUMBERS:
         return _from_complex_text(path, text)
     text, labels = plain_log(path, text)
     columns = _without_blank_ends(_columns(path, text, header_row))
     if len(labels) == len(columns):
         columns = [replace(one, name=label) for one, label in zip(columns, labels, strict=True)]
     notes = [_REPEATED_CELL.sub(r"\1\2", note[:_LONGEST_NOTE]) for note in columns[0].notes]
-    steps = tuple(filter(None, [noted_step(notes)]))
+    step = noted_step(notes)
+    steps = (step,) if step else ()
     columns = [column for column in _with_noted_units(columns) if not column.is_row_index()]
     channels = [_from_column(column, steps) for column in columns]
     if len(channels) > 1 and not any(channel.is_time for channel in channels):
@@ -51,7 +57,9 @@ def _columns(path: Path, text: str, header_row: int | None) -> list[Column]:
     try:
         return read_table(path, limits.MAX_RECORD_ROWS, text, header_row)
     except InputError as error:
-        for line in likely_header_rows(text) if header_row is None else ():
+        if header_row is not None:
+            raise
+        for line in likely_header_rows(text):
             with suppress(InputError):
                 columns = read_table(path, limits.MAX_RECORD_ROWS, text, line)
                 # A note such as `Delta_X,0.002` is no header, although values follow it.
@@ -59,7 +67,8 @@ def _columns(path: Path, text: str, header_row: int | None) -> list[Column]:
                     break
         else:
             raise
-        names, rows = listing([column.label for column in columns]), len(columns[0].cells)
+        names = listing([column.label for column in columns])
+        rows = len(columns[0].cells)
         raise InputError(
             f"{error} Or give --header-row {line}, which finds {names} in {rows:,} rows."
         ) from None
@@ -72,7 +81,7 @@ def _without_blank_ends(columns: list[Column]) -> list[Column]:
     if len(filled) in (0, len(first.cells)):
         return columns
     with suppress(InputError):
-        if signals.is_time_title(first.label) or signals.is_time_axis(first):
+        if is_time_title(first.label) or first.is_time_axis():
             rows = slice(filled[0], filled[-1] + 1)
             return [replace(one, cells=one.cells[rows], lines=one.lines[rows]) for one in columns]
     return columns
@@ -81,7 +90,7 @@ def _without_blank_ends(columns: list[Column]) -> list[Column]:
 def _with_noted_units(columns: list[Column]) -> list[Column]:
     """A line above the header, such as `Y_Unit_Label,Volts,mm`, may give each signal its unit."""
     marks = [
-        re.split(r"[,;\t]", found[1]) for found in map(_UNITS.match, columns[0].notes) if found
+        re.split(r"[,;\t]", found[1]) for found in map(_UNITS_NOTE.match, columns[0].notes) if found
     ]
     if not marks:
         return columns
@@ -98,7 +107,7 @@ def _with_noted_units(columns: list[Column]) -> list[Column]:
 def _with_time_axes(channels: list[Channel], columns: list[Column]) -> list[Channel]:
     """A first column such as X_Value holds times, and so does any other of its name."""
     with suppress(InputError):
-        if signals.is_time_axis(columns[0]):
+        if columns[0].is_time_axis():
             first = channels[0]
             return [
                 one._replace(is_time=one is first or one.name == first.name) for one in channels
@@ -116,14 +125,15 @@ def _from_column(column: Column, steps: tuple[Step, ...]) -> Channel:
         cache(column.numbers),
         column.place,
         cache(column.numbers_with_gaps),
-        signals.is_time_title(column.label),
+        is_time_title(column.label),
         is_named=is_named,
         steps=steps,
     )
 
 
 def _from_complex_text(path: Path, text: str) -> list[Channel]:
-    check_rows(path, text.count("\n") - 100)
+    """The channels of a table that has numbers such as 1.5-2e-3j, which `read_table` refuses."""
+    check_rows(path, text.count("\n") - _MOST_NOTES)
     rows: list[list[complex]] = []
     header = ""
     for number, line in enumerate(text.split("\n"), 1):
@@ -132,14 +142,16 @@ def _from_complex_text(path: Path, text: str) -> list[Channel]:
             row = list(map(complex, cells))
             if rows and row and len(row) != len(rows[0]):
                 raise ValueError
-            rows += [row] * bool(row)
+            if row:
+                rows.append(row)
         except ValueError:
             if rows and not line.lstrip().startswith(("#", "%")):
                 raise InputError(
                     f"{path}, line {number}: this is no row of {len(rows[0])} number(s) such as "
                     "1.5-2e-3j. Correct or remove it."
                 ) from None
-            header = header if rows else line.lstrip("#% ")
+            if not rows:
+                header = line.lstrip("#% ")
     names = re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", header) else r"\s+", header.strip())
     is_named = bool(header and rows and len(names) == len(rows[0]))
     columns = np.array(rows).T
@@ -147,5 +159,5 @@ def _from_complex_text(path: Path, text: str) -> list[Channel]:
     return [
         channel_of(path, title.strip('"'), partial(np.asarray, column), is_named=is_named)
         for title, column in zip(titles, columns, strict=True)
-        if title  # A nameless column of row numbers.
+        if title  # A column without a name holds the numbers of the rows.
     ]

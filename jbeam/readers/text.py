@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import os
 import re
@@ -10,12 +11,19 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
 from jbeam.errors import InputError
 from jbeam.readers.variables import blaming_the_file
 
-_PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
+# Each compressed format is known by a pattern of its first bytes.
+_PACKERS: dict[bytes, ModuleType] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh\d1AY&SY": bz2,
+    rb"\xfd7zXZ\0": lzma,
+}
+# Text is read in pieces of this size, so that a file cannot unpack far past its limit.
 _PIECE_BYTES = 1 << 24
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _ENCODING_BY_MARK = {
@@ -27,13 +35,16 @@ _ENCODING_BY_MARK = {
 }
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 _DOS_END_OF_FILE = "\x1a"
+# The start of a file is enough to show its encoding, and whether it is text at all.
 _SNIFF_LENGTH = 4096
 
 
 @contextmanager
 def open_file(path: Path) -> Iterator[IO[bytes]]:
-    """The one place where a user's file is opened. A gzip, bzip2, xz or .zip file is unpacked as it
-    is read, and whatever goes wrong in the block is blamed on the file.
+    """Open a user's file. This is the one place that does so.
+
+    A gzip, bzip2, xz or .zip file is unpacked as it is read. Whatever goes wrong in the `with`
+    block is blamed on the file.
     """
     try:
         file = path.open("rb")
@@ -44,12 +55,17 @@ def open_file(path: Path) -> Iterator[IO[bytes]]:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: the file cannot be read ({cause}).") from error
-    with file, blaming_the_file(path):
-        start = file.peek(10)
-        openers = [packer.open for magic, packer in _PACKERS.items() if re.match(magic, start)]
-        openers += [_only_member] * (path.suffix.lower() == ".zip")
-        with openers[0](file) if openers else file as unpacked:
-            yield unpacked
+    with file, blaming_the_file(path), _unpacked(path, file) as unpacked:
+        yield unpacked
+
+
+def _unpacked(path: Path, file: io.BufferedReader) -> IO[bytes]:
+    """What a compressed file holds, or the file itself if it is not compressed."""
+    start = file.peek(10)
+    for signature, packer in _PACKERS.items():
+        if re.match(signature, start):
+            return packer.open(file)
+    return _only_member(file) if path.suffix.lower() == ".zip" else file
 
 
 def _only_member(file: IO[bytes]) -> IO[bytes]:
@@ -78,12 +94,13 @@ def read_start(path: Path, count: int) -> bytes:
 def read_text(path: Path, max_bytes: int) -> str:
     """The text of a file, without a byte-order mark and with "\\n" for every line end."""
     with open_file(path) as file:
-        data, length = bytearray(), path.stat().st_size
+        data = bytearray()
+        length = path.stat().st_size
         while length <= max_bytes and (piece := file.read(min(_PIECE_BYTES, max_bytes + 1))):
             data += piece
             length = len(data)
     if length > max_bytes:
-        raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes.")
+        raise too_large(path, max_bytes)
     try:
         text = _decode(data)
     except UnicodeDecodeError as error:
@@ -96,7 +113,13 @@ def read_text(path: Path, max_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
 
 
+def too_large(path: Path, max_bytes: int) -> InputError:
+    """The error for a file that holds more than `max_bytes`."""
+    return InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes.")
+
+
 def _decode(data: bytearray) -> str:
+    """Decode by the byte-order mark, or else in the encoding that the bytes suggest."""
     for mark, encoding in _ENCODING_BY_MARK.items():
         if data.startswith(mark):
             return data.decode(encoding)

@@ -7,13 +7,23 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jbeam import limits
 from jbeam.errors import InputError, JbeamWarning
 
+if TYPE_CHECKING:
+    import scipy.sparse
+
+NUMERIC_KINDS = "biufc"
+"""The kinds of NumPy dtype that hold numbers."""
+
+Matrix: TypeAlias = "np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix"
+"""A variable's values as its file stores them, dense or sparse."""
+
+# A message lists at most this many names.
 _MAX_LISTED = 20
 
 
@@ -24,7 +34,7 @@ class Variable(NamedTuple):
     """
 
     shape: tuple[int, ...]
-    load: Callable[[], Any]
+    load: Callable[[], Matrix]
     labels: tuple[str, ...] = ()
 
 
@@ -48,10 +58,15 @@ class Description(NamedTuple):
 
 @dataclass
 class Variables:
-    """A file's arrays of numbers, and a phrase that says what each other entry is.
+    """What a file holds, by name.
 
-    Only the reader of records looks at `elements`, which are the arrays inside struct arrays, and
-    at `described`. If `is_table`, the arrays are columns, so that of times has a number too.
+    Attributes:
+        path: The file, for messages.
+        arrays: Its arrays of numbers.
+        others: For each other entry, a phrase that says what it is.
+        elements: The arrays inside struct arrays. Only the reader of records looks at them.
+        described: What the file says of a signal. Only the reader of records looks at that too.
+        is_table: Whether the arrays are a table's columns, among which that of times is counted.
     """
 
     path: Path
@@ -103,27 +118,41 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
 
 def choose(wanted: str | int, names: Sequence[str], where: str) -> int:
     """The index of what is asked for by name, or by number from 1. `where` starts a message."""
-    choices = listing([f"{number} ({name})" for number, name in enumerate(names, 1)])
     if isinstance(wanted, str):
-        bare = [re.sub(r"\s*[(\[].*", "", name) for name in names]  # "force" finds "Force (N)"
-        found = matches(wanted.strip(), names) or matches(wanted.strip(), bare)
+        # The unit may be left out, so that "force" finds "Force (N)".
+        without_units = [re.sub(r"\s*[(\[].*", "", name) for name in names]
+        found = matches(wanted.strip(), names) or matches(wanted.strip(), without_units)
     else:
         found = [wanted - 1] if 1 <= wanted <= len(names) else []
     if len(found) != 1:
         fault = "names several of" if found else "is none of"
-        raise InputError(f"{where} {fault} {choices}. Use the number, or the name in quotes.")
+        raise InputError(
+            f"{where} {fault} {numbered_listing(names)}. Use the number, or the name in quotes."
+        )
     if isinstance(wanted, int):
-        numbered = re.compile(rf"(?i)((?:node|point|dof|pt?|n)[ _]?)?0*{wanted}(\.0)?")
-        others = [name for name in names if numbered.fullmatch(name)]
-        if others and names[found[0]] not in others:
-            doubt = (
-                f'{where} may mean the one named "{others[0]}", or number {wanted} from the left, '
-                f'which is named "{names[found[0]]}". Give the name in quotes.'
-            )
-            if others[0][0].isdigit():
-                raise InputError(doubt)
-            warn(f"{doubt} The second is taken.")
+        _check_number_is_no_name(wanted, names, where)
     return found[0]
+
+
+def _check_number_is_no_name(number: int, names: Sequence[str], where: str) -> None:
+    """Object to a number such as 3 if "3" or "node 3" is the name of another than the third."""
+    spelling = re.compile(rf"(?i)((?:node|point|dof|pt?|n)[ _]?)?0*{number}(\.0)?")
+    namesakes = [name for name in names if spelling.fullmatch(name)]
+    counted = names[number - 1]
+    if not namesakes or counted in namesakes:
+        return
+    doubt = (
+        f'{where} may mean the one named "{namesakes[0]}", or number {number} from the left, '
+        f'which is named "{counted}". Give the name in quotes.'
+    )
+    if namesakes[0][0].isdigit():
+        raise InputError(doubt)
+    warn(f"{doubt} The second is taken.")
+
+
+def own_name(name: str) -> str:
+    """A variable's name without the structs or groups around it, as `A` is of `sys.A`."""
+    return name.rpartition(".")[2]
 
 
 def warn(message: str) -> None:
@@ -135,6 +164,11 @@ def listing(names: Sequence[str]) -> str:
     """Names for a message, which stays short however many there are."""
     rest = len(names) - _MAX_LISTED
     return ", ".join(names[:_MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def numbered_listing(names: Sequence[str]) -> str:
+    """A `listing` that also gives the number by which each name can be chosen."""
+    return listing([f"{number} ({name})" for number, name in enumerate(names, 1)])
 
 
 def check_size(where: str, shape: tuple[int, ...]) -> None:
@@ -162,13 +196,15 @@ def blaming_the_file(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _dense(values: Any) -> np.ndarray:
+def _dense(values: Matrix) -> np.ndarray:
     if hasattr(values, "check_format"):
-        values.check_format(full_check=True)  # `toarray` trusts the indices
+        # `toarray` trusts the indices, which a damaged file may have out of range.
+        values.check_format(full_check=True)
     return np.atleast_2d(values.toarray() if hasattr(values, "toarray") else values)
 
 
 def _refuse(where: str, values: np.ndarray, is_bad: np.ndarray, rule: str) -> None:
+    """Name the first value that `is_bad` marks, if there is one, and the rule that it breaks."""
     if is_bad.any():
         index = np.unravel_index(is_bad.argmax(), is_bad.shape)
         place = f"row {index[0] + 1}, column {index[1] + 1}"
