@@ -3,7 +3,6 @@
 import io
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.io
@@ -12,10 +11,12 @@ import scipy.sparse
 from jbeam import limits
 from jbeam.errors import InputError
 from jbeam.readers.text import read_text
-from jbeam.readers.variables import Variable, check_size
+from jbeam.readers.variables import Matrix, Variable, check_size
 
 BANNER = "%matrixmarket"
-_BANNER_WITHIN = 4096  # characters
+# The banner stands within this many characters of the start.
+_BANNER_WITHIN = 4096
+# Fortran's exponents and typographic minus signs become ASCII.
 _PLAIN_SPELLING = str.maketrans("dD−–", "ee--")
 # SciPy reads as much of a number as it understands, so that it would take 1,5 for 1.
 _NOT_A_NUMBER = re.compile(r"[^0-9eE.+\-\s]|(?<=[0-9.])[+-]|[eE](?![+-]?\d+\s)|\.\d*\.")
@@ -26,30 +27,24 @@ def market_variable(path: Path) -> Variable:
     text = read_text(path, limits.MAX_TEXT_BYTES)
     if not (found := re.search(f"(?i){BANNER}", text[:_BANNER_WITHIN])):
         return _listed_entries(path, text)
-    banner, _, body = text[found.start() :].partition("\n")
-    words = re.sub("(unsigned-)?integer|double", "real", banner.lower()).partition(BANNER)[2]
-    # SciPy refuses a plus sign.
-    numbers = _plain_numbers(path, text, body).replace("+", "")
-    if "array" in words and "complex" not in words:  # SciPy reads only a line's first value.
-        sizes, _, values = numbers.lstrip().partition("\n")
-        numbers = f"{sizes}\n" + values.replace(" ", "\n").replace("\t", "\n")
-    content = f"%%MatrixMarket {' '.join(words.split())}\n{numbers}".encode()
+    content = _as_scipy_reads_it(path, text, found.start())
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(content))
     if field == "pattern":
         raise InputError(f"{path}: a pattern file has no values. Export the matrix as real.")
     check_size(f"{path}: the matrix", (rows, columns))
     check_size(f"{path}: the list of entries", (entries,))
 
-    def load() -> Any:
+    def load() -> Matrix:
+        # A coordinate file starts with three sizes and an array file with two.
         numbers_per_value = 2 if field == "complex" else 1
         if layout == "coordinate":
             expected = 3 + entries * (2 + numbers_per_value)
         else:
             triangle = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
             expected = 2 + numbers_per_value * (entries if symmetry == "general" else triangle)
-        found = sum(len(line.split()) for line in io.BytesIO(content) if line[:1] != b"%")
-        if found != expected:
-            raise ValueError(f"it has {found} numbers, where its header calls for {expected}")
+        count = sum(len(line.split()) for line in io.BytesIO(content) if line[:1] != b"%")
+        if count != expected:
+            raise ValueError(f"it has {count} numbers, where its header calls for {expected}")
         matrix = scipy.io.mmread(io.BytesIO(content), spmatrix=False)
         if layout == "coordinate" and symmetry != "general" and matrix.tocsr().nnz < matrix.nnz:
             raise InputError(
@@ -59,6 +54,19 @@ def market_variable(path: Path) -> Variable:
         return matrix
 
     return Variable((rows, columns), load)
+
+
+def _as_scipy_reads_it(path: Path, text: str, banner_start: int) -> bytes:
+    """A Matrix Market file in the strict form, without the liberties that programs take."""
+    banner, _, body = text[banner_start:].partition("\n")
+    words = re.sub("(unsigned-)?integer|double", "real", banner.lower()).partition(BANNER)[2]
+    # SciPy refuses a plus sign.
+    numbers = _plain_numbers(path, text, body).replace("+", "")
+    if "array" in words and "complex" not in words:
+        # SciPy reads only a line's first value, so each gets a line of its own.
+        sizes, _, values = numbers.lstrip().partition("\n")
+        numbers = f"{sizes}\n" + values.replace(" ", "\n").replace("\t", "\n")
+    return f"%%MatrixMarket {' '.join(words.split())}\n{numbers}".encode()
 
 
 def _listed_entries(path: Path, text: str) -> Variable:
@@ -73,7 +81,9 @@ def _listed_entries(path: Path, text: str) -> Variable:
     if width not in (3, 5):
         raise InputError(f"{rule} The first has {width} numbers.")
     entries = np.loadtxt(io.StringIO(numbers), ndmin=2)
-    places, values = entries[:, :-1].reshape(2 * len(entries), -1), entries[:, -1]
+    # Each entry has two places, which are its row and then its column.
+    places = entries[:, :-1].reshape(2 * len(entries), -1)
+    values = entries[:, -1]
     if (places % 1).any() or places[:, -1].min() < 1:
         raise InputError(rule)
     if width == 3:
@@ -81,20 +91,26 @@ def _listed_entries(path: Path, text: str) -> Variable:
         if values[0] == len(values) - 1 and places[0] == size:
             raise InputError(f"{rule} The first looks like the sizes of a Matrix Market file.")
         check_size(f"{path}: the matrix", (size, size))
-        labels, indices = tuple(map(str, range(1, size + 1))), places.astype(int) - 1
+        labels = tuple(map(str, range(1, size + 1)))
+        indices = places.astype(int) - 1
     else:
         freedoms, indices = np.unique(places.astype(int), axis=0, return_inverse=True)
         labels = tuple(f"{node}/{direction}" for node, direction in freedoms)
     shape = (len(labels), len(labels))
-    matrix = scipy.sparse.csr_array((values, tuple(indices.reshape(-1, 2).T)), shape)
-    between = matrix - scipy.sparse.diags_array(matrix.diagonal())
-    if width == 5 and not between.multiply(between.T).count_nonzero():  # one triangle
-        matrix = matrix + between.T
+    rows, columns = indices.reshape(-1, 2).T
+    matrix = scipy.sparse.csr_array((values, (rows, columns)), shape)
+    off_diagonal = matrix - scipy.sparse.diags_array(matrix.diagonal())
+    is_one_triangle = width == 5 and not off_diagonal.multiply(off_diagonal.T).count_nonzero()
+    if is_one_triangle:
+        matrix = matrix + off_diagonal.T
     return Variable(shape, lambda: matrix, labels)
 
 
 def _plain_numbers(path: Path, text: str, body: str) -> str:
-    """The end of `text` without its comments, and with each line in its place."""
+    """`body` without its comments, and checked to hold only numbers.
+
+    It is the end of the file's whole `text`, from which an error quotes the faulty line.
+    """
     body = re.sub(r"(%|\*\*).*", "", body).translate(_PLAIN_SPELLING) + "\n"
     if found := _NOT_A_NUMBER.search(body):
         number = text.count("\n") - body.count("\n", found.start()) + 2

@@ -78,7 +78,7 @@ def is_response_data(record: object) -> bool:
     return not hasattr(record, "columns") and hasattr(record, "omega") and hasattr(record, "dt")
 
 
-def files_of(record: object) -> list[tuple[Path, str | None]]:
+def files_of(record: Any) -> list[tuple[Path, str | None]]:
     """The files that `record` names, each with the sheet that follows a #."""
     items = record if isinstance(record, list | tuple) else [record]
     if not all(isinstance(item, str | os.PathLike) for item in items):

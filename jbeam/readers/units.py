@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jbeam.errors import InputError
@@ -17,7 +17,11 @@ class Unit(NamedTuple):
     factor: float
 
 
-_GRAVITY, _POUND, _INCH = 9.80665, 0.45359237, 0.0254
+_GRAVITY = 9.80665
+_POUND = 0.45359237
+_INCH = 0.0254
+
+# Each SI unit with a name of its own is a product of powers of the base units.
 _POWERS = {
     "1": {},
     "Hz": {"s": -1, "cycle": 1},
@@ -31,7 +35,9 @@ _POWERS = {
     "N/m": {"N": 1, "m": -1},
     **{base: {base: 1} for base in ("N", "m", "s", "V", "A", "rad", "strain", "dB", "counts")},
 }
+# In these three tables, spaces separate the spellings of one prefix or unit.
 _PREFIXES = {"n nano": 1e-9, "μ u micro": 1e-6, "m milli": 1e-3, "k kilo": 1e3}
+# These SI units take any of the prefixes.
 _PREFIXED = {
     "N": "N newton",
     "m": "m meter metre",
@@ -44,6 +50,7 @@ _PREFIXED = {
     "strain": "ε strain",
     "N m": "Nm",
 }
+# These units take no prefix. Each is listed under its SI unit, with its size in that.
 _OTHERS: dict[str, dict[str, float]] = {
     "N": {
         "cN": 0.01,
@@ -78,7 +85,8 @@ _OTHERS: dict[str, dict[str, float]] = {
     "counts": {"count lsb": 1},
     "1": {"1 ratio fraction": 1, "% percent pct": 0.01, "‰": 1e-3},
 }
-_MASSES = {"g": 1e-3, "mg": 1e-6, "t": 1e3, "lb": _POUND, "lbs": _POUND}  # where kg is wanted
+# These names are masses only where kilograms are wanted. Elsewhere g is gravity and lb is a force.
+_MASSES = {"g": 1e-3, "mg": 1e-6, "t": 1e3, "lb": _POUND, "lbs": _POUND}
 _SYMBOLS = {
     prefix + name: Unit(si, factor)
     for prefixes, factor in {"": 1.0, **_PREFIXES}.items()
@@ -91,31 +99,44 @@ _SYMBOLS = {
     for names, factor in factors.items()
     for name in names.split()
 }
-# In another letter case, these could be two units. Their factor is NaN.
-_TWOFOLD = {"MN": "N", "MHZ": "Hz", "mhz": "Hz", "MPA": "Pa", "mpa": "Pa", "NM": "m"}
+# In this letter case each of these could be two units, such as milli and mega. Its factor is NaN.
+_AMBIGUOUS = {"MN": "N", "MHZ": "Hz", "mhz": "Hz", "MPA": "Pa", "mpa": "Pa", "NM": "m"}
+# A symbol is found in any letter case, except that the A of the ampere must be a capital.
 _FOLDED = {name.casefold(): unit for name, unit in _SYMBOLS.items() if not name.endswith("A")}
-_RESPELLINGS = {
+_FORCE_SYMBOLS = {"p": "lbf", "k": "kgf", "g": "gf"}
+# These turn a unit in words, or in a name without strokes, into one that `_TERM` can read.
+_RESPELLINGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"(?i)\b(milli|micro|kilo|nano|mega)[ -]": r"\1",
-    r"(?i)\b(pound|kilogram|gram)s?[ -]force": lambda found: {"p": "lbf", "k": "kgf", "g": "gf"}[
-        found[1][0].lower()
-    ],
+    r"(?i)\b(pound|kilogram|gram)s?[ -]force": lambda found: _FORCE_SYMBOLS[found[1][0].lower()],
     r"(?i)[ _]per[ _]|_(?=s)": "/",
     r"(?i) squared": "2",
     r"(?i)\b(m?m)(?:ps|s)\^?2$|\b(m?m)s\^?-2$": r"\1\2/s2",
     r"(?i)\b(m?m)s\^?-1$": r"\1/s",
-    r"^-$|^g's$": lambda found: "1" if found[0] == "-" else "g",
+    r"^-$": "1",
+    r"^g's$": "g",
 }
-_TERM = re.compile(r"([/ *·⋅.-]*)\(?([^\W\d_]+|[%‰°]|1)(?:(?:\^|\*\*)?(-?[1-4]))?\)?")
+# One term of a unit has what joins it to the term before, a symbol, and perhaps a power.
+_TERM = re.compile(
+    r"(?P<joint>[/ *·⋅.-]*)\(?(?P<symbol>[^\W\d_]+|[%‰°]|1)(?:(?:\^|\*\*)?(?P<power>-?[1-4]))?\)?"
+)
+
 _BRACKETS = re.compile(r"[(\[{<]((?:[^()\[\]{}<>]|\([^()]*\))*)[)\]}>]")
-_NO_UNIT = re.compile(r"(?i)(?!.*mass).*\w\([tk]\)|.*[(\[]([+-]?[xyz]|[a-z]{2,} ?\d+)[)\]]")  # F(t)
+# The brackets in titles such as F(t), tip (z) and force (ch 1) hold no unit.
+_NO_UNIT = re.compile(r"(?i)(?!.*mass).*\w\([tk]\)|.*[(\[]([+-]?[xyz]|[a-z]{2,} ?\d+)[)\]]")
+# A title such as "force x1000" says that its values are scaled.
 _MULTIPLIER = re.compile(r"(?:\bx|[×*/]) ?(?:1000+|1e[+-]?\d+|10\^-?\d+)\b(?![^(\[]*[)\]]).*")
+# A unit may start at each of these places in a title, and run to its end.
 _BEFORE_A_SUFFIX = re.compile(
     r"^|[ _/,.:-]+(?:in[ _])?|(?=[%‰])|(?<=[a-z]{2})(?=[A-Z]\w)|(?<=[Ff]orce)"
 )
+# Each of these suffixes is a unit only after the name of a quantity that it fits.
 _TIME = "^d?t?$|^ts$|time|period|elapsed|zeit|temps|tiempo"
 _ONLY_AFTER = {"in": "disp|pos|defl", "a": "curr", "s": _TIME, "min": _TIME}
+# These suffixes can be read as units, but are more likely a number, a word or a channel's name.
+_NO_SUFFIX = re.compile(r"^[\d-]|^(ratio|count|bar|amp)|^[a-z]+ ?\d$(?<!ms2)(?<!mps2)")
 # Only a unit that can be nothing else counts inside a title, as in force_mN_raw.
 _INNER_UNIT = re.compile(r"(?<![^ _])(?<!\d[ _])((?:[kmμu]|da)[NV]|lbf|kgf|[mμ]m(?:/s2?)?)[ _]")
+# A longer text is no title, and is not searched for a unit.
 _LONGEST_TITLE = 200
 
 
@@ -123,20 +144,32 @@ def parse_unit(text: str) -> Unit | None:
     """The unit that `text` spells, such as "mN", "millivolts" or "in/s²", or else None."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
     for pattern, plain in _RESPELLINGS.items():
-        text = re.sub(pattern, plain, text)  # type: ignore[call-overload]
+        text = re.sub(pattern, plain, text)
+    if not text:
+        return None
     powers: Counter[str] = Counter()
-    factor, end, sign = 1.0, 0, 1
-    while end < len(text):
-        term = _TERM.match(text, end)
-        if not term or bool(term[1]) != bool(end) or not (unit := _symbol(term[2])):
+    factor = 1.0
+    sign = 1
+    position = 0
+    while position < len(text):
+        term = _TERM.match(text, position)
+        # Every term but the first must be joined to the one before it.
+        if not term or bool(term["joint"]) != (position > 0):
+            return None
+        if not (unit := _symbol(term["symbol"])):
             return None
         # A bracket keeps all of its terms under the stroke, as in m/(N s).
-        is_inside = text.count("(", 0, end) > text.count(")", 0, end)
-        sign = -1 if "/" in term[1] else sign if is_inside else 1
-        power, end = sign * int(term[3] or 1), term.end()
+        is_in_bracket = text.count("(", 0, position) > text.count(")", 0, position)
+        if "/" in term["joint"]:
+            sign = -1
+        elif not is_in_bracket:
+            sign = 1
+        power = sign * int(term["power"] or 1)
         factor *= unit.factor**power
-        powers.update({base: n * power for base, n in _POWERS.get(unit.si, {unit.si: 1}).items()})
-    return Unit(_name({base: n for base, n in powers.items() if n}), factor) if text else None
+        for base, own_power in _POWERS.get(unit.si, {unit.si: 1}).items():
+            powers[base] += own_power * power
+        position = term.end()
+    return Unit(_name({base: power for base, power in powers.items() if power}), factor)
 
 
 def to_si(text: str, where: str) -> Unit:
@@ -164,7 +197,8 @@ def conversion(stated: str, wanted: str, where: str) -> float:
         return 1.0
     if wanted == "kg" and stated.lower() in _MASSES:
         return _MASSES[stated.lower()]
-    unit, target = to_si(stated, where), parse_unit(wanted)
+    unit = to_si(stated, where)
+    target = parse_unit(wanted)
     if target is None or target.si != unit.si or math.isnan(target.factor):
         raise InputError(f"{where} is in {stated}, which cannot be converted to {wanted}.")
     return unit.factor / target.factor
@@ -189,7 +223,7 @@ def split_unit(title: str) -> tuple[str, str]:
     if multiplier := _MULTIPLIER.search(title):  # It is no known unit, and will be refused.
         return title[: multiplier.start()].strip(), multiplier[0]
     brackets = list(_BRACKETS.finditer(title))
-    last = [b for b in brackets if b.end() == len(title) and not _NO_UNIT.fullmatch(title)]
+    last = [one for one in brackets if one.end() == len(title) and not _NO_UNIT.fullmatch(title)]
     known = [found for found in brackets if parse_unit(found[1].removeprefix("in "))]
     if known or last:
         found = (known or last)[-1]
@@ -214,18 +248,20 @@ def _is_suffix(name: str, suffix: str) -> bool:
         return bool(re.search(_ONLY_AFTER[word], name, re.IGNORECASE))
     if len(word) == 1 and word.isalpha():
         return len(name) > 2 or (bool(name) and suffix.isupper())
-    return not re.search(r"^[\d-]|^(ratio|count|bar|amp)|^[a-z]+ ?\d$(?<!ms2)(?<!mps2)", word)
+    return not _NO_SUFFIX.search(word)
 
 
 def _symbol(word: str) -> Unit | None:
-    if word in _TWOFOLD:
-        return Unit(_TWOFOLD[word], math.nan)
+    """The unit of one word, as it is written, or else in any letter case or as a plural."""
+    if word in _AMBIGUOUS:
+        return Unit(_AMBIGUOUS[word], math.nan)
     folded = word.casefold()
     singular = folded.removesuffix("s") if len(folded) > 3 or folded in ("lbs", "gs") else folded
     return _SYMBOLS.get(word) or _FOLDED.get(folded) or _FOLDED.get(singular)
 
 
 def _name(powers: dict[str, int]) -> str:
+    """The usual name of a product of base units, or else one such as "m/s/V"."""
     if named := [name for name, known in _POWERS.items() if known == powers]:
         return named[0]
     terms = {base: base if abs(n) == 1 else f"{base}^{abs(n)}" for base, n in powers.items()}

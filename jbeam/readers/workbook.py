@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jbeam import limits
 from jbeam.errors import InputError
@@ -15,12 +15,18 @@ from jbeam.readers.spelling import UNCOMPUTED
 from jbeam.readers.text import open_file, read_start
 from jbeam.readers.variables import choose, listing
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
 _Cells = tuple[object, ...]
+
+# A sheet holds a record, and not notes, if enough of its first rows have numbers.
 _HEAD_ROWS = 300
-_FEWEST_ROWS = 30  # of numbers, in a sheet that holds a record and not notes
+_FEWEST_ROWS = 30
 
 
 def is_workbook(path: Path) -> bool:
+    """Whether a file is an Excel workbook, whatever its suffix."""
     if read_start(path, 4) != b"PK\x03\x04":
         return False
     with open_file(path) as file, zipfile.ZipFile(file) as archive:
@@ -49,9 +55,10 @@ def sheet_text(path: Path, name: str | None = None) -> str:
                 f"{path}: several sheets hold numbers: {listing([s.title for s in sheets])}. "
                 f"Name one, as in {path.name}#{sheets[0].title}."
             )
-        written = openpyxl.load_workbook(file, read_only=True)[sheets[0].title]
-        written.reset_dimensions()
-        rows = _marked(*(sheet.iter_rows(values_only=True) for sheet in (sheets[0], written)))
+        # One reading of a workbook gives either the values or the formulas.
+        formulas = openpyxl.load_workbook(file, read_only=True)[sheets[0].title]
+        formulas.reset_dimensions()
+        rows = _marked(sheets[0].iter_rows(values_only=True), formulas.iter_rows(values_only=True))
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(rows)
         return text.getvalue()
@@ -69,6 +76,6 @@ def _marked(values: Iterator[_Cells], formulas: Iterator[_Cells]) -> Iterator[_C
         yield row
 
 
-def _holds_numbers(sheet: Any) -> bool:
+def _holds_numbers(sheet: "Worksheet") -> bool:
     rows = itertools.islice(sheet.iter_rows(values_only=True), _HEAD_ROWS)
     return sum(any(isinstance(cell, int | float) for cell in row) for row in rows) >= _FEWEST_ROWS
