@@ -6,11 +6,13 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+# Each function keeps this many results, and forgets the one that was used longest ago.
 _KEPT = 8
 
 
@@ -23,7 +25,7 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
     lock = threading.Lock()
 
     @functools.wraps(function)
-    def remembering(*arguments: Any) -> T:
+    def remembering(*arguments: object) -> T:
         key = tuple(_fingerprint(argument) for argument in arguments)
         with lock:
             if key not in results:
@@ -36,10 +38,12 @@ def cached(function: Callable[..., T]) -> Callable[..., T]:
     return remembering
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: object) -> Hashable:
+    """A key that changes whenever the content of an argument does."""
     if isinstance(value, np.ndarray):
         return value.shape, hashlib.sha256(value.tobytes()).digest()
-    if hasattr(value, "files"):  # A scenario's table.
+    # A scenario's table is known by its methods, since this layer cannot import its class.
+    if hasattr(value, "files") and hasattr(value, "model_dump_json"):
         return value.model_dump_json(), *map(_fingerprint, value.files())
     if isinstance(value, Path):
         try:

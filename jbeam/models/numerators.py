@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from jbeam.models.delays import SHORT_DELAY, Delayed
 from jbeam.models.realisation import System
-from jbeam.models.systems import one_output
+from jbeam.models.systems import one_output, summed
 
 Fraction = tuple[np.ndarray, np.ndarray]
 """A numerator and a denominator, in powers of 1/q."""
@@ -43,7 +43,8 @@ def from_fractions(paths: Sequence[Fraction]) -> Delayed:
         return Delayed(one_output(paths))
     parts = [_split(_trimmed(above), _trimmed(below)) for above, below in paths]
     a, both_b, c, both_d = _short_system(parts)
-    b, from_lines, d = both_b[:, ::2], both_b[:, 1::2], both_d[:, ::2]
+    b, from_lines = both_b[:, ::2], both_b[:, 1::2]
+    d = both_d[:, ::2]
     used = [number for number, part in enumerate(parts) if part.taps.any()]
     if not used:
         return Delayed(System(a, b, c, d))
@@ -104,6 +105,7 @@ def _trimmed(polynomial: np.ndarray) -> np.ndarray:
 
 
 def _is_long(numerator: np.ndarray, denominator: np.ndarray) -> bool:
+    """Whether a path's coefficients reach further than a short delay beyond its poles."""
     return max(len(numerator), len(denominator)) - len(_trimmed(denominator)) > SHORT_DELAY
 
 
@@ -134,5 +136,4 @@ def _short_system(parts: Sequence[_SplitPath]) -> System:
     pairs = [[(part.direct, part.denominator), (part.delayed, part.denominator)] for part in parts]
     if all(np.array_equal(part.denominator, parts[0].denominator) for part in parts):
         return one_output([fraction for pair in pairs for fraction in pair])
-    a, b, c, d = zip(*map(one_output, pairs), strict=True)
-    return System(block_diag(*a), block_diag(*b), np.hstack(c), np.hstack(d))
+    return summed([one_output(pair) for pair in pairs])

@@ -13,13 +13,20 @@ from jbeam.models.realisation import System
 from jbeam.readers.variables import warn
 
 _ROUNDING = 100 * np.finfo(float).eps
+# A mode with a smaller damping ratio counts as undamped.
 _LEAST_DAMPING = 1e-9
-_NO_JUMP = 1e-6  # CB under this share of its terms is zero: files round their numbers
+# Files round their numbers, so CB counts as zero if it is under this share of its terms.
+_NO_JUMP = 1e-6
 
 
 class Wording(NamedTuple):
-    """For messages: the model, what places its actuators and its disturbance, and the remedy if
-    it is unstable.
+    """How messages speak of a model, in the terms of the table that describes it.
+
+    Attributes:
+        subject: What they call the model.
+        actuators: What places its actuators.
+        disturbance: What places its disturbance.
+        if_unstable: The remedy if it is unstable.
     """
 
     subject: str
@@ -45,11 +52,12 @@ def linear_plant(
     """
     system, taps = model
     feeds, lines = (0, 0) if taps is None else taps.shape[:2]
-    outputs, inputs = len(system.c) - feeds, system.b.shape[1] - lines
+    outputs = len(system.c) - feeds
+    inputs = system.b.shape[1] - lines
     poles = realisation.spectrum(system.a).poles
     _check_poles(poles, sample_time, wording)
     blocks, reaches = realisation.decomposed(system, sample_time, modes)
-    if blocks is None and (modes or len(poles)) < len(poles):
+    if blocks is None and modes and modes < len(poles):
         raise InputError(
             f"The lowest modes of {wording.subject} cannot be kept alone: it has repeated poles, "
             "or modes that cannot be told apart. Remove plant.modes."
@@ -64,6 +72,7 @@ def linear_plant(
             "it updates the input, so the sensor sees that part one sample late. A sampled rig "
             "has D = 0, or a numerator that starts with 0."
         )
+    # The plant's fields are declared as JAX arrays, and take those of NumPy just as well.
     leaves: list[Any] = [*(blocks or realisation.dense_block(system)), system.d[:, :inputs], taps]
     a, b, c, d, line_taps = leaves
     fed = Readout(c[outputs:], d[outputs:])
@@ -92,18 +101,27 @@ def _reaches_through_lines(reaches: np.ndarray, taps: np.ndarray) -> np.ndarray:
 def check_modes(
     omega: np.ndarray, damping: np.ndarray, shapes: list[np.ndarray], wording: Wording
 ) -> None:
-    """`shapes` are at the forces (u, d), at the sensors and at the judged points."""
+    """Check a plant that is given by its modes, as `linear_plant` checks a system.
+
+    Args:
+        omega: The natural frequencies in rad/s.
+        damping: The modal damping matrix, or its diagonal if it couples no modes.
+        shapes: Those at the forces (u, d), at the sensors and at the judged points.
+        wording: For the errors and warnings.
+    """
     if damping.ndim == 1:
-        zero = np.zeros_like(omega)
-        a, links = np.array([[zero, omega], [-omega, -damping]]).T, np.eye(len(omega))
+        # Each mode is a 2 × 2 system of its own.
+        a = np.array([[np.zeros_like(omega), omega], [-omega, -damping]]).T
+        coupling = np.eye(len(omega))
     else:
         spin = np.diag(omega)
-        a, links = np.block([[0 * spin, spin], [-spin, -damping]]), np.ones_like(damping)
+        a = np.block([[0 * spin, spin], [-spin, -damping]])
+        coupling = np.ones_like(damping)
     _check_poles(np.linalg.eigvals(a).ravel(), None, wording)
     forced, sensed, judged = shapes
 
     def reaches(outputs: np.ndarray) -> np.ndarray:
-        return (outputs != 0) @ links @ (forced != 0).T > 0
+        return (outputs != 0) @ coupling @ (forced != 0).T > 0
 
     _check_paths(reaches(sensed), reaches(judged), wording)
 
@@ -128,7 +146,10 @@ def _check_poles(poles: np.ndarray, sample_time: float | None, wording: Wording)
 
 
 def _check_paths(sensed: np.ndarray, judged: np.ndarray, wording: Wording) -> None:
-    """`sensed` and `judged` say which of (u, d) reach each output."""
+    """Refuse a disturbance that is never judged, and warn of actuators that are never sensed.
+
+    `sensed` and `judged` say which of (u, d) reach each output.
+    """
     if not judged[:, -1].any():
         raise InputError(
             f"In {wording.subject}, the disturbance never reaches the judged output, so there is "

@@ -9,14 +9,19 @@ from scipy.sparse.csgraph import connected_components
 from jbeam.linear.resolvent import continuous_poles, resolve
 from jbeam.models.caching import cached
 
-_MAX_CONDITION = 1e7  # of the eigenvectors
-_AGREEMENT = 1e-6  # of the modal response with the original one, relative
+# Eigenvectors with a larger condition number give no accurate modal form.
+_MAX_CONDITION = 1e7
+# The modal form must give the original response to within this share of it.
+_AGREEMENT = 1e-6
 _ROUNDING = 10 * np.finfo(float).eps
+# The two responses are compared at this many points.
 _PROBES = 5
+# The last state of a modal form fills the block of a real pole that is left over.
+_SPARE_STATE = -1
 
 
 class System(NamedTuple):
-    """A, B, C and D."""
+    """The state-space matrices A, B, C and D."""
 
     a: np.ndarray
     b: np.ndarray
@@ -33,7 +38,15 @@ class Blocks(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """A with its states in `order` and divided by `scales`, and one pole of each complex pair."""
+    """The eigenvalues of a state matrix, and the balanced form that they were found from.
+
+    Attributes:
+        balanced: The matrix with its states in `order` and divided by `scales`.
+        order: The original index of each state.
+        scales: A power of two for each state.
+        poles: The real ones, and one of each complex pair.
+        vectors: The eigenvector of each pole, as a column.
+    """
 
     balanced: np.ndarray
     order: np.ndarray
@@ -44,11 +57,13 @@ class Spectrum(NamedTuple):
 
 @cached
 def spectrum(a: np.ndarray) -> Spectrum:
+    """The poles of a state matrix, as accurate as reordering and scaling its states make them."""
     # Parts that only feed one another are made block triangular. Each then keeps its own poles
     # exactly, and no rounding error passes between parts of different scale.
     _, parts = connected_components(a != 0, connection="strong")
     order = np.argsort(-parts, kind="stable")
-    a, parts = a[np.ix_(order, order)], parts[order]
+    a = a[np.ix_(order, order)]
+    parts = parts[order]
     # The diagonal is left out, because that of a discrete model would hide any imbalance.
     within = np.where(parts[:, None] == parts, a - np.diag(np.diag(a)), 0)
     scales = _balancing(within)
@@ -60,68 +75,109 @@ def spectrum(a: np.ndarray) -> Spectrum:
 
 
 def _balancing(a: np.ndarray) -> np.ndarray:
+    """The scales of the states that give each row the size of its column."""
     return scipy.linalg.lapack.dgebal(a, scale=True, permute=False)[3]
 
 
 def dense_block(system: System) -> Blocks:
+    """The whole system as one block, with balanced states."""
     balanced, order, scales, _, _ = spectrum(system.a)
-    b, c = system.b[order].T / scales, system.c[:, order] * scales
+    b = system.b[order].T / scales
+    c = system.c[:, order] * scales
     return Blocks(balanced[..., None], b[..., None], c[..., None])
 
 
 def decomposed(
     system: System, sample_time: float | None, modes: int | None
 ) -> tuple[Blocks | None, np.ndarray]:
-    """2 × 2 blocks of the lowest `modes`, or None if they would not be accurate, and whether each
-    input moves each output through the states.
+    """Split a system into its modes, and test the result against the original response.
+
+    Args:
+        system: Continuous or discrete.
+        sample_time: In seconds, or None if the system is continuous.
+        modes: How many of the lowest modes to keep, or None for all.
+
+    Returns:
+        The 2 × 2 blocks, or None if they would not be accurate. Then, as (outputs, inputs),
+        whether each input moves each output through the states.
     """
-    poles, dense = spectrum(system.a).poles, dense_block(system)
-    points = _probes(poles, sample_time)
+    eigen = spectrum(system.a)
+    dense = dense_block(system)
+    points = _probes(eigen.poles, sample_time)
     original, rounding = _eliminated(dense, points)
     size = np.abs(original)
     reaches = (size > rounding).any(axis=0)
-    order = np.argsort(np.abs(continuous_poles(poles, sample_time)), kind="stable")
-    modal = _modal_blocks(dense, spectrum(system.a), [order, order[:modes]])
-    allowed = _AGREEMENT * (size + _AGREEMENT * size.max(axis=(0, 1)))
-    if not modal or not (np.abs(_response(modal[0], points) - original) <= allowed).all():
+
+    form = _modal_form(dense, eigen)
+    if form is None:
         return None, reaches
-    return modal[1], reaches & _response(modal[1], points).any(axis=0)
+    slowest_first = np.argsort(np.abs(continuous_poles(eigen.poles, sample_time)), kind="stable")
+    error = np.abs(_response(form.blocks(slowest_first), points) - original)
+    allowed = _AGREEMENT * (size + _AGREEMENT * size.max(axis=(0, 1)))
+    if not (error <= allowed).all():
+        return None, reaches
+    kept = form.blocks(slowest_first[:modes])
+    return kept, reaches & _response(kept, points).any(axis=0)
 
 
-def _modal_blocks(dense: Blocks, spectrum: Spectrum, choices: list[np.ndarray]) -> list[Blocks]:
-    """The blocks of each choice of poles. A complex pair is one block, and a real pole is half."""
-    poles, vectors = spectrum.poles, spectrum.vectors
+class _ModalForm(NamedTuple):
+    """A system in the real coordinates of its modes.
+
+    Each pole has the state of its own index, and a complex one has a second state further on. The
+    very last state is a spare, which nothing drives or reads.
+
+    Attributes:
+        poles: The real ones, and one of each complex pair.
+        partner: The second state of each pole. A real pole has the spare.
+        b: (inputs, states).
+        c: (outputs, states).
+    """
+
+    poles: np.ndarray
+    partner: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+
+    def blocks(self, chosen: np.ndarray) -> Blocks:
+        """The blocks of the poles at these indices. A complex pair is one, and a real pole half."""
+        is_pair = self.poles[chosen].imag > 0
+        pairs, real = chosen[is_pair], chosen[~is_pair]
+        if len(real) % 2:
+            real = np.append(real, _SPARE_STATE)
+        # The two states of each block stand in a column.
+        states = np.hstack([[pairs, self.partner[pairs]], real.reshape(2, -1)])
+        # The spare state takes the pole of the state that shares its block.
+        second_real = np.where(states[1] == _SPARE_STATE, states[0], states[1])[len(pairs) :]
+        first = self.poles[states[0]]
+        second = np.append(self.poles[pairs].real, self.poles[second_real].real)
+        a = np.array([[first.real, first.imag], [-first.imag, second]])
+        return Blocks(a, self.b[:, states], self.c[:, states])
+
+
+def _modal_form(dense: Blocks, eigen: Spectrum) -> _ModalForm | None:
+    """The modal form, or None if the eigenvectors are too nearly parallel to give one."""
+    poles, vectors = eigen.poles, eigen.vectors
     paired = poles.imag > 0
     basis = np.hstack([vectors.real, vectors[:, paired].imag])
     if not np.linalg.cond(basis, 1) < _MAX_CONDITION:
-        return []
-    # An extra state, which nothing drives or reads, fills the block of an odd real pole.
-    b = np.pad(np.linalg.solve(basis, dense.b[..., 0].T).T, ((0, 0), (0, 1)))
-    c = np.pad(dense.c[..., 0] @ basis, ((0, 0), (0, 1)))
-    partner = np.where(paired, len(poles) + np.cumsum(paired) - 1, -1)
+        return None
+    spare_column = ((0, 0), (0, 1))
+    b = np.pad(np.linalg.solve(basis, dense.b[..., 0].T).T, spare_column)
+    c = np.pad(dense.c[..., 0] @ basis, spare_column)
+    partner = np.where(paired, len(poles) + np.cumsum(paired) - 1, _SPARE_STATE)
 
-    # Each mode is scaled so that it is driven as strongly as it is read.
+    # Each mode is scaled by a power of two, so that it is driven as strongly as it is read.
     both = np.array([np.arange(len(poles)), partner])
-    driven, read = (np.frexp(np.abs(part[:, both]).max(axis=(0, 1)))[1] for part in (b, c))
-    shift = (read - driven) // 2
+    _, driven_exponent = np.frexp(np.abs(b[:, both]).max(axis=(0, 1)))
+    _, read_exponent = np.frexp(np.abs(c[:, both]).max(axis=(0, 1)))
+    shift = (read_exponent - driven_exponent) // 2
     shift = np.hstack([shift, shift[paired], 0])
-    b, c = np.ldexp(b, shift), np.ldexp(c, -shift)
-
-    def blocks(chosen: np.ndarray) -> Blocks:
-        pairs, real = chosen[paired[chosen]], chosen[~paired[chosen]]
-        real = np.append(real, [-1] * (len(real) % 2)).astype(int)
-        states = np.hstack([[pairs, partner[pairs]], real.reshape(2, -1)])
-        own = np.where(states[1] < 0, states[0], states[1])
-        first = poles[states[0]]
-        second = np.append(poles[pairs].real, poles[own[len(pairs) :]].real)
-        a = np.array([[first.real, first.imag], [-first.imag, second]])
-        return Blocks(a, b[:, states], c[:, states])
-
-    return list(map(blocks, choices))
+    return _ModalForm(poles, partner, np.ldexp(b, shift), np.ldexp(c, -shift))
 
 
 def _probes(poles: np.ndarray, sample_time: float | None) -> np.ndarray:
     """A few points of the s- or z-plane at which to test a model, off any undamped pole."""
+    # The rates of a discrete system are taken in radians a sample.
     rates = np.abs(continuous_poles(poles, sample_time and 1.0))
     rates = rates[rates > 0] if rates.any() else np.ones(1)
     if sample_time is not None:
@@ -135,14 +191,18 @@ def _response(blocks: Blocks, points: np.ndarray) -> np.ndarray:
 
 
 def _eliminated(dense: Blocks, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The response by elimination, which shares no rounding error with the eigenvectors, and how
-    far the rounding of each entry of s I − A could move it. Neither depends on the states' scales.
+    """The response by elimination, and how far the rounding of s I − A could move it.
+
+    Elimination shares no rounding error with the eigenvectors, so it can test them. Neither result
+    depends on the scales of the states.
     """
     a, b, c = (part[..., 0] for part in dense)
     responses, roundings = [], []
     for point in points:
-        factors = scipy.linalg.lu_factor(shifted := point * np.eye(len(a)) - a)
-        states, weights = (scipy.linalg.lu_solve(factors, *how) for how in ((b.T,), (c.T, 1)))
+        shifted = point * np.eye(len(a)) - a
+        factors = scipy.linalg.lu_factor(shifted)
+        states = scipy.linalg.lu_solve(factors, b.T)
+        weights = scipy.linalg.lu_solve(factors, c.T, trans=1)
         responses.append(c @ states)
         roundings.append(_ROUNDING * np.abs(weights.T) @ np.abs(shifted) @ np.abs(states))
     return np.stack(responses), np.stack(roundings)

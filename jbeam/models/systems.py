@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from jbeam import limits
@@ -15,17 +16,24 @@ from jbeam.errors import InputError
 from jbeam.models.realisation import System, dense_block
 from jbeam.readers.variables import warn
 
-_CONTROL = {"StateSpace", "TransferFunction"}
-_CONJUGATE = 1e-9  # relative; how closely two roots must mirror each other
-_LOST_DIGITS = 1e-2  # the share of a response that rounding may change
+# A linear system has one of these base classes, each given by its library and its name.
+_SYSTEM_CLASSES = {
+    ("scipy", "LinearTimeInvariant"),
+    ("control", "StateSpace"),
+    ("control", "TransferFunction"),
+}
+# Two roots are a conjugate pair if they mirror each other to within this share of their size.
+_CONJUGATE = 1e-9
+# Rounding may change a response by this share before it is warned of.
+_LOST_DIGITS = 1e-2
 _IMPROPER = "the system has more zeros than poles. Add fast poles to it."
 _NOT_REAL = "the system has a NaN, infinite or complex value. Correct it."
 
 
-def is_system(value: Any) -> bool:
+def is_system(value: object) -> bool:
     """Whether `value` is a linear system of python-control or SciPy."""
     bases = {(base.__module__.partition(".")[0], base.__name__) for base in type(value).__mro__}
-    return bool(bases & {("scipy", "LinearTimeInvariant"), *(("control", n) for n in _CONTROL)})
+    return bool(bases & _SYSTEM_CLASSES)
 
 
 def matrices(system: Any, name: str) -> System:
@@ -37,20 +45,29 @@ def matrices(system: Any, name: str) -> System:
         _check_order(len(system.poles))
         result = cascade(system.zeros, system.poles, system.gain, discrete=bool(system.dt))
     else:
-        if hasattr(system, "ninputs"):
-            rows = list(zip(system.num, system.den, strict=True))
-        else:
-            rows = [([numerator], [system.den]) for numerator in np.atleast_2d(system.num)]
-        denominators = {tuple(below) for _, row in rows for below in row}
-        _check_order(sum(len(below) - 1 for below in denominators))
-        for below in denominators:
-            check_digits(np.array(below), f"The denominator of the {name}", bool(system.dt))
-        outputs = (one_output(list(map(_in_reciprocal_powers, *row))) for row in rows)
-        a, b, c, d = zip(*outputs, strict=True)
-        result = System(block_diag(*a), np.vstack(b), block_diag(*c), np.vstack(d))
+        result = _from_polynomials(system, name)
     if any(np.iscomplexobj(part) or not np.isfinite(part).all() for part in result):
         raise InputError(_NOT_REAL)
     return System(*(part.astype(float) for part in result))
+
+
+def _from_polynomials(system: Any, name: str) -> System:
+    """Realise a transfer function, with states of its own for each output."""
+    # Each row holds one output's numerators and its denominators.
+    if hasattr(system, "ninputs"):  # python-control has a fraction for each output and input.
+        rows = list(zip(system.num, system.den, strict=True))
+    else:  # SciPy has one input and one denominator.
+        rows = [([numerator], [system.den]) for numerator in np.atleast_2d(system.num)]
+    distinct = {tuple(denominator) for _, denominators in rows for denominator in denominators}
+    _check_order(sum(len(denominator) - 1 for denominator in distinct))
+    for denominator in distinct:
+        check_digits(np.array(denominator), f"The denominator of the {name}", bool(system.dt))
+    outputs = [
+        one_output(list(map(_in_reciprocal_powers, numerators, denominators)))
+        for numerators, denominators in rows
+    ]
+    a, b, c, d = zip(*outputs, strict=True)
+    return System(block_diag(*a), np.vstack(b), block_diag(*c), np.vstack(d))
 
 
 def bilinear(system: System, sample_time: float) -> System:
@@ -67,6 +84,7 @@ def check_digits(denominator: np.ndarray, name: str, discrete: bool) -> None:
     if len(denominator) < 2:
         return
     with np.errstate(all="ignore"):
+        # This is the geometric mean of the sizes of the poles.
         middle = np.abs(denominator[-1] / denominator[0]) ** (1 / (len(denominator) - 1))
         # The points lie just off the boundary of stability, where an undamped pole may be.
         turns = (1e-4 + 1j) * np.geomspace(1e-3, np.pi if discrete else 1e3, 4000)
@@ -96,7 +114,12 @@ def one_output(paths: Sequence[tuple[np.ndarray, np.ndarray]]) -> System:
     numerators, denominators = zip(*paths, strict=True)
     if all(np.array_equal(other, denominators[0]) for other in denominators):
         return _observer_form(numerators, denominators[0])
-    a, b, c, d = zip(*(_observer_form([above], below) for above, below in paths), strict=True)
+    return summed([_observer_form([numerator], denominator) for numerator, denominator in paths])
+
+
+def summed(systems: Sequence[System]) -> System:
+    """The system whose output is the sum of theirs. Each keeps its own inputs and states."""
+    a, b, c, d = zip(*systems, strict=True)
     return System(block_diag(*a), block_diag(*b), np.hstack(c), np.hstack(d))
 
 
@@ -107,25 +130,40 @@ def cascade(zeros: np.ndarray, poles: np.ndarray, gain: float, discrete: bool) -
     """
     if len(zeros) > len(poles):
         raise InputError(_IMPROPER)
-    groups, shares = _in_twos(poles), {}
-    for group in _in_twos(zeros):
-        free = [n for n, own in enumerate(groups) if n not in shares and len(own) >= len(group)]
-        shares[min(free, key=lambda n, zero=group[0]: abs(groups[n][0] - zero))] = group  # type: ignore[misc]
-    sections, gain = [], np.real_if_close(gain).item()
-    for n, group in enumerate(groups):
-        section, size = _section(shares.get(n, np.zeros(0)), group, origin=float(discrete))
+    pole_groups = _in_twos(poles)
+    zero_groups = _nearest_zeros(_in_twos(zeros), pole_groups)
+    gain = np.real_if_close(gain).item()
+    sections = []
+    for own_zeros, own_poles in zip(zero_groups, pole_groups, strict=True):
+        section, size = _section(own_zeros, own_poles, origin=1.0 if discrete else 0.0)
         sections.append(section)
         gain *= size
-    nothing = System(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1)))
-    a, b, c, d = functools.reduce(_series, reversed(sections), nothing)
+    identity = System(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1)))
+    a, b, c, d = functools.reduce(_series, reversed(sections), identity)
     return System(a, b, gain * c, gain * d)
+
+
+def _nearest_zeros(
+    zero_groups: list[np.ndarray], pole_groups: list[np.ndarray]
+) -> list[np.ndarray]:
+    """The zeros for each group of poles. Each group of zeros takes the nearest that has room."""
+    taken = [np.zeros(0) for _ in pole_groups]
+    for zeros in zero_groups:
+        distances = {
+            index: abs(poles[0] - zeros[0])
+            for index, poles in enumerate(pole_groups)
+            if not len(taken[index]) and len(poles) >= len(zeros)
+        }
+        taken[min(distances, key=distances.__getitem__)] = zeros
+    return taken
 
 
 def _in_twos(roots: np.ndarray) -> list[np.ndarray]:
     """Complex pairs, and then the real roots two at a time, of which the last may be alone."""
     roots = np.asarray(roots, complex)
     is_real = np.abs(roots.imag) <= _CONJUGATE * np.abs(roots)
-    upper, lower = (roots[~is_real & (sign * roots.imag > 0)] for sign in (1, -1))
+    upper = roots[~is_real & (roots.imag > 0)]
+    lower = roots[~is_real & (roots.imag < 0)]
     mirrored = np.isclose(upper[:, None], lower.conj(), rtol=_CONJUGATE, atol=0)
     is_paired = len(upper) == len(lower) and mirrored.any(0).all() and mirrored.any(1).all()
     if not (is_paired and np.isfinite(roots).all()):
@@ -137,21 +175,30 @@ def _in_twos(roots: np.ndarray) -> list[np.ndarray]:
 
 def _section(zeros: np.ndarray, poles: np.ndarray, origin: float) -> tuple[System, float]:
     """A section whose gain is near 1, and what it must be multiplied by. `origin` is at 0 Hz."""
-    reach, first = np.abs(poles - origin).max() or 1.0, poles[0]
+    # The section is scaled by its gain at about the frequency of its poles.
+    reach = np.abs(poles - origin).max() or 1.0
     size = np.prod(np.abs(zeros - origin) + reach) / np.prod(np.abs(poles - origin) + reach)
-    at_pole = np.prod(first - zeros).real
+    first = poles[0]
+    numerator_at_first = np.prod(first - zeros).real
     if len(poles) == 1:
-        a, b, c = [[first]], [[reach]], [[at_pole]]
+        a = [[first]]
+        b = [[reach]]
+        c = [[numerator_at_first]]
     else:
+        # A complex pair is a rotation, and of two real poles the second drives the first.
         link = first.imag or reach
+        # This is the slope of the numerator, once the feedthrough is taken out of it.
         slope = (poles - zeros).sum().real if len(zeros) == 2 else len(zeros)
         a = [[first.real, link], [-first.imag, poles[1].real]]
-        b, c = [[0], [reach]], [[at_pole / link, slope]]
-    d = np.full((1, 1), (len(zeros) == len(poles)) / size)
+        b = [[0], [reach]]
+        c = [[numerator_at_first / link, slope]]
+    feedthrough = 1.0 if len(zeros) == len(poles) else 0.0
+    d = np.full((1, 1), feedthrough / size)
     return System(np.array(a), np.array(b), np.array(c) / reach / size, d), size
 
 
 def _series(first: System, second: System) -> System:
+    """The system in which the output of `first` drives `second`."""
     unused = np.zeros((len(first.a), len(second.a)))
     return System(
         np.block([[second.a, second.b @ first.c], [unused, first.a]]),
@@ -161,20 +208,28 @@ def _series(first: System, second: System) -> System:
     )
 
 
-def _in_reciprocal_powers(numerator: Any, denominator: Any) -> tuple[np.ndarray, np.ndarray]:
-    numerator, denominator = (
-        np.trim_zeros(np.atleast_1d(p), "f") for p in (numerator, denominator)
-    )
-    if len(numerator) > len(denominator):
+def _in_reciprocal_powers(
+    numerator: ArrayLike, denominator: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """A fraction in falling powers of s or q, as one in rising powers of 1/s or 1/q."""
+    above = np.trim_zeros(np.atleast_1d(numerator), "f")
+    below = np.trim_zeros(np.atleast_1d(denominator), "f")
+    if len(above) > len(below):
         raise InputError(_IMPROPER)
-    return np.pad(numerator, (len(denominator) - len(numerator), 0)), denominator
+    return np.pad(above, (len(below) - len(above), 0)), below
 
 
 def _observer_form(numerators: Sequence[np.ndarray], denominator: np.ndarray) -> System:
-    """SciPy's `tf2ss` would drop leading coefficients under 1e-14, which SI units can give."""
+    """The observer canonical form, with an input for each numerator.
+
+    SciPy's `tf2ss` would drop leading coefficients under 1e-14, which SI units can give.
+    """
     polynomials = [denominator, *numerators]
     length = max(map(len, polynomials))
     padded = np.column_stack([np.pad(part, (0, length - len(part))) for part in polynomials])
-    (first, rest), states = np.split(padded / denominator[0], [1]), length - 1
-    c, d = np.eye(1, states), first[:, 1:]
-    return System(np.eye(states, k=1) - rest[:, :1] @ c, rest[:, 1:] - rest[:, :1] @ d, c, d)
+    leading, rest = np.split(padded / denominator[0], [1])
+    feedback, feedforward = rest[:, :1], rest[:, 1:]
+    states = length - 1
+    c = np.eye(1, states)
+    d = leading[:, 1:]
+    return System(np.eye(states, k=1) - feedback @ c, feedforward - feedback @ d, c, d)
