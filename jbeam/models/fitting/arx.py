@@ -7,10 +7,14 @@ import scipy.linalg
 
 from jbeam.models.fitting.modal import Modal
 
+# These orders are tried, as far as the record and the limit of states allow.
 _LAGS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 60, 80)
 _MOST_STATES = 160
+# Only the end of a longer record is fitted.
 _MOST_ROWS = 20_000
+# Each coefficient needs this many rows.
 _ROWS_A_NUMBER = 8
+# No pole lies closer to the unit circle than this.
 _LARGEST_RADIUS = 1 - 1e-6
 
 
@@ -24,20 +28,35 @@ def arx_models(u: np.ndarray, y: np.ndarray, orders: list[int], delay: int) -> I
     """A stable model for each of the rising `orders`. `u` and `y` are (samples, channels)."""
     if not orders:
         return
-    u, y = u[: len(u) - delay][-_MOST_ROWS:], y[delay:][-_MOST_ROWS:]
-    both, top, (inputs, outputs) = np.hstack([y, u]), orders[-1], (len(u.T), len(y.T))
-    past = (both[top - lag : len(both) - lag] for lag in range(1, top + 1))
-    triangle = np.asarray(np.linalg.qr(np.hstack([u[top:], *past, y[top:]]), "r"))
+    u = u[: len(u) - delay][-_MOST_ROWS:]
+    y = y[delay:][-_MOST_ROWS:]
+    inputs, outputs = u.shape[1], y.shape[1]
+    both = np.hstack([y, u])
+    longest = orders[-1]
+    # The columns are in the order of their lags, so each order's factor is a corner of this one.
+    past = (both[longest - lag : len(both) - lag] for lag in range(1, longest + 1))
+    triangle = np.asarray(np.linalg.qr(np.hstack([u[longest:], *past, y[longest:]]), "r"))
     for lags in orders:
-        size = inputs + lags * len(both.T)
-        x = scipy.linalg.lstsq(triangle[:size, :size], triangle[:size, -outputs:], 1e-12)[0]
-        d, blocks = x[:inputs].T, x[inputs:].reshape(lags, -1, outputs).swapaxes(1, 2)
-        from_y, from_u = np.split(blocks.reshape(lags * outputs, -1), [outputs], axis=1)
-        a = np.hstack([from_y, np.eye(len(from_y), len(from_y) - outputs)])
-        poles, vectors = scipy.linalg.eig(a)
-        b = scipy.linalg.lstsq(vectors, from_u + from_y @ d)[0].astype(complex)
-        c = vectors[:outputs] / np.where(poles.imag, 1, 2)
-        radius = np.maximum(np.abs(poles), 1e-12)
-        poles *= np.minimum(np.minimum(radius, 1 / radius), _LARGEST_RADIUS) / radius
-        upper = poles.imag >= 0
-        yield Modal(poles[upper], b[upper], c[:, upper].astype(complex), d, delay)
+        size = inputs + lags * (inputs + outputs)
+        solution = scipy.linalg.lstsq(triangle[:size, :size], triangle[:size, -outputs:], 1e-12)[0]
+        d = solution[:inputs].T
+        by_lag = solution[inputs:].reshape(lags, -1, outputs).swapaxes(1, 2)
+        from_y, from_u = np.split(by_lag.reshape(lags * outputs, -1), [outputs], axis=1)
+        yield _as_modes(from_y, from_u, d, delay)
+
+
+def _as_modes(from_y: np.ndarray, from_u: np.ndarray, d: np.ndarray, delay: int) -> Modal:
+    """Diagonalise an ARX model's observer form, and reflect any unstable pole.
+
+    `from_y` and `from_u` stack the coefficients of the past outputs and inputs, lag under lag.
+    """
+    states, outputs = from_y.shape
+    a = np.hstack([from_y, np.eye(states, states - outputs)])
+    poles, vectors = scipy.linalg.eig(a)
+    b = scipy.linalg.lstsq(vectors, from_u + from_y @ d)[0].astype(complex)
+    # A `Modal` adds the conjugate of every term, which would count a real pole twice.
+    c = vectors[:outputs] / np.where(poles.imag, 1, 2)
+    radius = np.maximum(np.abs(poles), 1e-12)
+    poles *= np.minimum(np.minimum(radius, 1 / radius), _LARGEST_RADIUS) / radius
+    upper = poles.imag >= 0
+    return Modal(poles[upper], b[upper], c[:, upper].astype(complex), d, delay)

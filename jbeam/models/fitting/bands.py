@@ -45,28 +45,30 @@ def idle_motion(signals: np.ndarray, modes: np.ndarray) -> tuple[spectra.Tones, 
     Returns:
         The tones with the floor, and the rest.
     """
-    tones, size = spectra.find_tones(signals), spectra.segment_of(signals)
-    line, steps = 2 * np.pi / size, np.arange(len(signals))
+    tones = spectra.find_tones(signals)
+    size = spectra.segment_of(signals)
+    spacing = 2 * np.pi / size
+
+    # A peak at a mode may be only that mode's random motion, unless it is steady enough.
     steady = spectra.phasors(signals, tones.angles)
     gaps = np.abs(tones.angles[:, None] - np.abs(modes.imag))
-    half_widths = np.where(gaps < line - 2 * modes.real, -modes.real, 0).max(axis=1, initial=0)
+    half_widths = np.where(gaps < spacing - 2 * modes.real, -modes.real, 0).max(axis=1, initial=0)
     is_at_mode = half_widths > 0
     around = spectra.power_near(signals, tones.angles).sum(axis=1)
     needed = _steady_share(half_widths * len(signals)) * around
     is_tone = ~is_at_mode | (np.sum(np.abs(steady) ** 2, axis=1) / 2 > needed)
-    rest = signals.copy()
-    for angle, phasor in zip(tones.angles[is_tone], steady[is_tone], strict=True):
-        rest -= np.outer(np.exp(1j * angle * steps), phasor).real
     tones = tones._replace(angles=tones.angles[is_tone], phasors=tones.phasors[is_tone])
+    rest = spectra.without_tones(signals, tones.angles, steady[is_tone])
 
     # The mean of `density` over the lines is each signal's variance.
     window = scipy.signal.get_window("hann", size)
     segments = np.lib.stride_tricks.sliding_window_view(rest, size, axis=0)[:: size // 2]
     lines = np.fft.rfft(scipy.signal.detrend(segments) * window)[..., 1:] / np.linalg.norm(window)
-    density, angles = np.mean(np.abs(lines) ** 2, axis=0), line * np.arange(1, size // 2 + 1)
+    density = np.mean(np.abs(lines) ** 2, axis=0)
+    angles = spacing * np.arange(1, size // 2 + 1)
     # What a wandering tone leaves behind is counted in its amplitude already.
     wandering = tones.angles[~is_at_mode[is_tone]]
-    is_clear = (np.abs(angles[:, None] - wandering) > _TONE_LINES * line).all(axis=1)
+    is_clear = (np.abs(angles[:, None] - wandering) > _TONE_LINES * spacing).all(axis=1)
     if is_clear.any():
         density = np.array([np.interp(angles, angles[is_clear], own[is_clear]) for own in density])
     if (density.mean(axis=1) <= _COLOURED * tones.floor**2).all():
@@ -75,22 +77,28 @@ def idle_motion(signals: np.ndarray, modes: np.ndarray) -> tuple[spectra.Tones, 
     parts = np.array_split(density, _FLOOR_PARTS, axis=1)
     lowest = np.min([np.median(part, axis=1) for part in parts], axis=0)
     floor = np.minimum(tones.floor, np.sqrt(lowest))
-    total, white = density.sum(axis=0), np.sum(floor**2)
+    total = density.sum(axis=0)
+    white = np.sum(floor**2)
     cuts = _cuts(total)
     power = (np.add.reduceat(total, cuts[:-1]) - white * np.diff(cuts)) / len(total)
-    edges = np.minimum(line * (np.column_stack([cuts[:-1], cuts[1:]]) + 0.5), np.pi)
+    edges = np.minimum(spacing * (np.column_stack([cuts[:-1], cuts[1:]]) + 0.5), np.pi)
     shapes = np.array([_pattern(part) for part in np.split(lines, cuts[1:-1], axis=2)])
-    return tones._replace(floor=floor), Bands(*(x[power > 0] for x in (edges, power, shapes)))
+    kept = power > 0
+    return tones._replace(floor=floor), Bands(edges[kept], power[kept], shapes[kept])
 
 
 def _steady_share(decays: np.ndarray) -> np.ndarray:
-    """What one line of a mode's random motion seldom exceeds, in so many of its time constants."""
+    """The share of a mode's random motion that one line seldom exceeds.
+
+    `decays` is the length of the record, counted in the mode's time constants.
+    """
     # The window makes about three time constants one independent line. The test is Fisher's.
     others = np.maximum(decays / 3, 1)
     return np.clip(1 - (_CHANCE / (1 + others)) ** (1 / others), *_STEADY)
 
 
 def no_bands(sensors: int) -> Bands:
+    """The bands of a record that has no random motion."""
     return Bands(np.zeros((0, 2)), np.zeros(0), np.zeros((0, sensors), complex))
 
 
@@ -107,7 +115,8 @@ def _cuts(density: np.ndarray) -> np.ndarray:
         if losses[index] > _DISTINCT and len(sums) <= MAX_BANDS:
             break
         sums[index] += sums[index + 1]
-        sums, cuts = np.delete(sums, index + 1), np.delete(cuts, index + 1)
+        sums = np.delete(sums, index + 1)
+        cuts = np.delete(cuts, index + 1)
     return cuts
 
 

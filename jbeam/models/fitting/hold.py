@@ -32,8 +32,10 @@ def held(angles: np.ndarray, response: np.ndarray, warped: Modal) -> np.ndarray:
     Returns:
         The sampled response, with the measurement's own errors still in it.
     """
-    s, z = 1j * angles[:, None], np.exp(1j * angles)[:, None]
+    s = 1j * angles[:, None]
+    z = np.exp(1j * angles)[:, None]
     hold = (1 - 1 / z) / s
+    # The fit is mapped back to the poles, residues and feedthrough of a continuous system.
     rates = unwarped(warped.poles)
     residues = warped.residues() / (1 + warped.poles[:, None, None])
     feedthrough = warped.d - 2 * residues.sum(axis=0).real
@@ -43,7 +45,13 @@ def held(angles: np.ndarray, response: np.ndarray, warped: Modal) -> np.ndarray:
     is_slow = np.abs(rates) < np.pi
     is_known = is_slow | (-rates.real > _DAMPED * np.abs(rates))
     # A fast pole acts a sample late, and so must a feedthrough that may only be there to cancel it.
-    sampled_feedthrough = 1 if is_slow.all() else 1 / z if is_known.all() else hold
+    sampled_feedthrough: np.ndarray | int
+    if is_slow.all():
+        sampled_feedthrough = 1
+    elif is_known.all():
+        sampled_feedthrough = 1 / z
+    else:
+        sampled_feedthrough = hold
     aliases = (sampled_feedthrough - hold)[..., None] * feedthrough
     rates, residues = rates[is_known], residues[is_known]
     for rate, residue in ((rates, residues), (rates.conj(), residues.conj())):

@@ -1,5 +1,6 @@
 """Measured data as spectral lines, the one form that the fit works on."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,12 +9,20 @@ import scipy.fft
 
 from jbeam.limits import MAX_IDENTIFIED_DELAY
 
+# With more lines than this, neighbours are merged into blocks.
 _MOST_PLAIN_LINES = 8_200
-_BLOCKS_AN_OCTAVE = 1_000  # past that number; a block is then at most 0.1% wide
-_SPARE_DELAY = 4  # samples past the first estimate that the search may go
-_USUAL_LAG = 256  # samples. A lag of so many must be twice as strong, since it costs as many rows.
-_AS_STRONG = 0.8  # of the strongest lag's squared correlation
-_WINDOW_END = 0.01  # what the exponential window of a hit leaves of the last sample
+# An octave then keeps at least this many blocks, so that none is more than 0.1% wide.
+_BLOCKS_AN_OCTAVE = 1_000
+# The search may go so many samples past the first estimate of the delay.
+_SPARE_DELAY = 4
+# A lag of so many samples must be twice as strong as no lag, since it costs as many rows.
+_USUAL_LAG = 256
+# A lag is among the best if it has this share of the strongest one's squared correlation.
+_AS_STRONG = 0.8
+# The exponential window of a hit leaves this share of the last sample.
+_WINDOW_END = 0.01
+# The delay of a frequency response is estimated from at most this many of its lines.
+_MOST_LAG_LINES = 2000
 
 
 class Lines(NamedTuple):
@@ -31,6 +40,7 @@ class Lines(NamedTuple):
     starts: np.ndarray
     """(records, lines). A frequency response has no row, and nor have hits."""
     extra: np.ndarray
+    """(terms, lines): the spectra of a drift and of the records' offsets."""
     resolution: float
     """The spacing of the lines, in radians a sample."""
 
@@ -54,9 +64,14 @@ class Data(NamedTuple):
     """Whether the lines are ratios. Ambient motion then adds errors that follow their own gain."""
 
     def first_delays(self) -> list[int]:
+        """The delays that a search starts from, between none and the first estimate."""
         lag = self.delays[-1] - _SPARE_DELAY
         guesses = (0, lag // 2, lag - 4, lag - 1)
         return sorted({min(max(guess, self.delays[0]), self.delays[-1]) for guess in guesses})
+
+    def allowed(self, delay: int) -> int:
+        """The delay of a fit to other data, shortened to what these data allow."""
+        return min(delay, self.delays[-1])
 
     def combined(self, most: int) -> "Data":
         """The data with at most this many outputs: the strongest combinations of all."""
@@ -103,7 +118,8 @@ def from_record(
         outputs = [one[longest:] for one in outputs]
     lengths = np.array([len(one) for one in outputs])
     count = int(lengths.sum())
-    count = count if count < 2 * _MOST_PLAIN_LINES else scipy.fft.prev_fast_len(count, True)
+    if count >= 2 * _MOST_PLAIN_LINES:
+        count = scipy.fft.prev_fast_len(count, real=True)
     # A hit is too like a starting state to fit both. An exponential window ends it exactly.
     decay = _WINDOW_END ** (1 / shortest) if are_hits else 1.0
     window = decay ** np.concatenate([np.arange(length) for length in lengths])[:count]
@@ -115,7 +131,8 @@ def from_record(
         return scipy.fft.rfft(signals[:count].T * window, norm="ortho")[:, kept]
 
     # Each record has an offset of its own. Without a window, one of them shows only at 0 Hz.
-    offsets = np.repeat(np.eye(len(lengths), dtype=bool), lengths, axis=0)[:count, not are_hits :]
+    first_offset = 0 if are_hits else 1
+    offsets = np.repeat(np.eye(len(lengths), dtype=bool), lengths, axis=0)[:count, first_offset:]
     extra = transform(np.column_stack([np.linspace(-1, 1, count), offsets]))
     first_rows = np.zeros(0) if are_hits else lengths.cumsum() - lengths
     starts = np.exp(1j * np.outer(1 - first_rows, angles[kept])) / np.sqrt(count)
@@ -137,16 +154,21 @@ def longest_delay(rows: int) -> int:
 def from_response(
     angles: np.ndarray, response: np.ndarray, places: np.ndarray, delay: int | None = None
 ) -> Data:
-    """`response` is (lines, outputs, inputs), at `angles` in radians a sample.
+    """Turn a frequency response into lines, as if each input were driven alone in turn.
 
-    The model is fitted at the angles `places`, but for its delay.
+    Args:
+        angles: Of the lines, in radians a sample.
+        response: (lines, outputs, inputs).
+        places: The angles at which the model is fitted. Its delay still acts at `angles`.
+        delay: In samples, if it is known.
     """
     count, outputs, inputs = response.shape
     resolution = float(np.quantile(np.diff(places), 0.1))
     # A longer delay would turn the phase too far from one line to the next to be followed.
     reach = int(min(MAX_IDENTIFIED_DELAY, 1 / np.median(np.diff(angles))))
-    lags, some = np.arange(-reach, reach + 1), slice(None, None, -(-count // 2000))
-    phases = _unit(response[some]).reshape(-1, outputs * inputs)
+    lags = np.arange(-reach, reach + 1)
+    some = thinned(count, _MOST_LAG_LINES)
+    phases = _unit_phasors(response[some]).reshape(-1, outputs * inputs)
     strength = np.abs((np.exp(1j * np.outer(lags, angles[some])) @ phases).real).sum(axis=1)
     lag = int(lags[strength.argmax()])
     z = np.tile(np.exp(1j * places), inputs)
@@ -161,7 +183,13 @@ def from_response(
     return Data(lines, lag, _delays(lag, delay), is_response=True)
 
 
+def thinned(count: int, most: int) -> slice:
+    """At most `most` of `count` lines, evenly spaced."""
+    return slice(None, None, math.ceil(count / most))
+
+
 def _delays(lag: int, fixed: int | None) -> range:
+    """The delays that a search may try: the user's, or all up to a little past `lag`."""
     return range(max(lag, 0) + _SPARE_DELAY + 1) if fixed is None else range(fixed, fixed + 1)
 
 
@@ -172,7 +200,7 @@ def is_one_burst(u: np.ndarray) -> bool:
     return bool(last - first < 0.05 * len(u))
 
 
-def _unit(values: np.ndarray) -> np.ndarray:
+def _unit_phasors(values: np.ndarray) -> np.ndarray:
     return values / np.maximum(np.abs(values), np.finfo(float).tiny)
 
 
@@ -186,15 +214,16 @@ def lag_strength(
     # Second differences of both keep the phase between them. They take out the drift of a free
     # body, whose ends would leak into every line.
     rest = np.repeat(np.median(u, axis=0, keepdims=True), 2, axis=0)
-    u, y = np.diff(u, 2, axis=0, prepend=rest), np.pad(np.diff(y, 2, axis=0), ((2, 0), (0, 0)))
-    count = scipy.fft.next_fast_len(len(u), True)
+    u = np.diff(u, 2, axis=0, prepend=rest)
+    y = np.pad(np.diff(y, 2, axis=0), ((2, 0), (0, 0)))
+    count = scipy.fft.next_fast_len(len(u), real=True)
     lags = np.arange(-reach, reach + 1)
     angles = 2 * np.pi * scipy.fft.rfftfreq(count)
     inside = (angles >= band[0]) & (angles <= band[1])
-    inputs = [_unit(scipy.fft.rfft(column, count)).conj() * inside for column in u.T]
+    inputs = [_unit_phasors(scipy.fft.rfft(column, count)).conj() * inside for column in u.T]
     strength = np.zeros(len(lags))
     for column in y.T:
-        output = _unit(scipy.fft.rfft(column, count))
+        output = _unit_phasors(scipy.fft.rfft(column, count))
         strength += sum(scipy.fft.irfft(output * each, count)[lags] ** 2 for each in inputs)
     return lags, strength
 
@@ -206,7 +235,10 @@ def strongest_lag(lags: np.ndarray, strength: np.ndarray) -> int:
 
 
 def _merged(lines: Lines, numbers: np.ndarray) -> Lines:
-    """Narrow blocks of lines, each projected on its inputs. That keeps what it says about G."""
+    """Narrow blocks of lines, each projected on its inputs, which keeps what it says about G.
+
+    `numbers` counts each line from 0 Hz, so that the blocks can widen with their frequency.
+    """
     inputs, outputs = len(lines.u), len(lines.y)
     signals = np.vstack([lines.u, lines.y, lines.extra, lines.starts])
     sizes = 2 ** np.log2(np.maximum(numbers / _BLOCKS_AN_OCTAVE, 1)).astype(int)
@@ -221,7 +253,7 @@ def _merged(lines: Lines, numbers: np.ndarray) -> Lines:
         stacked = signals.T[blocks]
         basis = np.linalg.qr(stacked[..., :inputs]).Q.conj().swapaxes(1, 2)
         centres = (np.abs(basis) ** 2 @ lines.z[blocks, None]).ravel()
-        points.append(_unit(centres) * np.abs(lines.z[0]))
+        points.append(_unit_phasors(centres) * np.abs(lines.z[0]))
         parts.append((basis @ stacked).reshape(-1, len(signals)).T)
     u, y, extra, starts = np.split(
         np.ascontiguousarray(np.hstack(parts)), np.cumsum([inputs, outputs, len(lines.extra)])

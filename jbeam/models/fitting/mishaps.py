@@ -10,6 +10,7 @@ import scipy.signal
 
 from jbeam.models.fitting.lines import lag_strength, strongest_lag
 
+# No test takes more than this many rows of a long record at once.
 _MOST_ROWS = 50_000
 # A signal is whitened over so many lags, and feedback is looked for within as many.
 _LAGS = 32
@@ -21,6 +22,7 @@ _CLEAR_LAG = 50.0
 _PEAKED = 0.1
 # It lies in at most so many peaks. A periodic test signal has far more.
 _MOST_PEAKS = 6
+# A drift of the clocks is measured on so many blocks of a record, if they are long enough.
 _BLOCKS = 8
 _FEWEST_BLOCK_ROWS = 128
 # Shifts are resolved to this share of a sample.
@@ -37,14 +39,15 @@ def has_feedback(u: np.ndarray, error: np.ndarray) -> bool:
     """
     if len(u) < 10 * _LAGS:
         return False
-    inputs, errors = _whitened(u).T, _whitened(error).T
-    for news in inputs:
-        for surprise in errors:
-            middle = slice(len(news) - 1 - _LAGS, len(news) + _LAGS)
-            sums = scipy.signal.correlate(news, surprise)[middle]
-            spreads = scipy.signal.correlate(news**2, surprise**2)[middle]
+    errors = _whitened(error).T
+    for new_input in _whitened(u).T:
+        for new_error in errors:
+            near_zero_lag = slice(len(new_input) - 1 - _LAGS, len(new_input) + _LAGS)
+            sums = scipy.signal.correlate(new_input, new_error)[near_zero_lag]
+            spreads = scipy.signal.correlate(new_input**2, new_error**2)[near_zero_lag]
             scores = sums**2 / np.maximum(spreads, 1e-9 * spreads.max() + np.finfo(float).tiny)
-            if scores[_LAGS + 1 :].mean() > _FEEDBACK * max(scores[:_LAGS].mean(), 1):
+            input_first, error_first = scores[:_LAGS], scores[_LAGS + 1 :]
+            if error_first.mean() > _FEEDBACK * max(input_first.mean(), 1):
                 return True
     return False
 

@@ -1,5 +1,6 @@
 """A discrete model as a delay and a sum of modes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ class Modal(NamedTuple):
         u = np.pad(u, ((self.delay, 0), (0, 0)))[: len(u)]
         y = u @ self.d.T
         for pole, b, c in zip(self.poles, self.b, self.c.T, strict=True):
+            # A mode and its conjugate add up to twice the real part of c · state.
             state = scipy.signal.lfilter([0, 2], [1, -pole], u @ b)
             y += state.view(float).reshape(-1, 2) @ np.array([c.real, -c.imag])
         return y
@@ -68,7 +70,8 @@ class Modal(NamedTuple):
 
     def slowed(self, factor: int) -> "Modal":
         """The exact model for an input that is held, and an output that is read, every `factor`."""
-        delay = -(-self.delay // factor)
+        # The delay is rounded up to whole slow samples, so the model acts `early` within one.
+        delay = math.ceil(self.delay / factor)
         early = delay * factor - self.delay
         powers = self.poles ** np.arange(factor)[:, None]
         d = self.d + 2 * ((self.c * powers[:early].sum(axis=0)) @ self.b).real
@@ -78,11 +81,12 @@ class Modal(NamedTuple):
     def undelayed(self) -> System:
         """Real matrices of all but the delay, with a block for each pole."""
         sizes = np.linalg.norm(self.b, axis=1) / np.linalg.norm(self.c, axis=0)
-        balance = np.sqrt(sizes / 2)  # So that B and C are of one size.
+        # Each mode is scaled so that its B and C are of one size.
+        balance = np.sqrt(sizes / 2)
+        into_modes = self.b / balance[:, None]
+        out_of_modes = 2 * (self.c * balance).T
         blocks, rows, columns = [], [], []
-        for pole, b, c in zip(
-            self.poles, self.b / balance[:, None], 2 * (self.c * balance).T, strict=True
-        ):
+        for pole, b, c in zip(self.poles, into_modes, out_of_modes, strict=True):
             if pole.imag:
                 blocks.append([[pole.real, -pole.imag], [pole.imag, pole.real]])
                 rows += [b.real, b.imag]
@@ -103,13 +107,19 @@ class Modal(NamedTuple):
         return system
 
 
+def rates_of(poles: np.ndarray) -> np.ndarray:
+    """The continuous poles in radians a sample. A pole at zero gets a very fast one."""
+    return np.log(np.where(poles == 0, np.finfo(float).tiny, poles))
+
+
 def modes_of(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The natural frequencies in radians a sample, and the damping ratios."""
-    rates = np.log(np.where(poles == 0, np.finfo(float).tiny, poles))
+    rates = rates_of(poles)
     return np.abs(rates), -rates.real / np.abs(rates)
 
 
 def count_states(poles: np.ndarray) -> int:
+    """The states of poles among which each complex one stands for a pair."""
     return len(poles) + int(np.count_nonzero(poles.imag))
 
 

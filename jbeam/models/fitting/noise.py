@@ -5,9 +5,13 @@ import scipy.ndimage
 
 from jbeam.models.fitting.lines import Lines
 
-_ACCURATE = 2e-3  # an error below this share of the output nearby is no better than that
-_LEAST_NOISE = 1e-6  # of the output's RMS
-_SMOOTHING = 32  # the noise is averaged over at least as many lines
+# An error below this share of the output nearby counts as no better than that.
+_ACCURATE = 2e-3
+# The noise is never taken to be below this share of the output's RMS.
+_LEAST_NOISE = 1e-6
+# The noise is averaged over at least this many lines.
+_SMOOTHING = 32
+# The output's own power is averaged over at least this many, which keeps its peaks.
 _PEAK_LINES = 5
 # A resonance may raise the noise's power at its top by any of these factors.
 _HEIGHTS = np.append(0, np.geomspace(1, 1e6, 13))
@@ -28,7 +32,8 @@ class Noise:
     def __init__(self, lines: Lines, has_peaks: bool) -> None:
         power = np.abs(lines.y) ** 2
         count = power.shape[1]
-        self.z, self.has_peaks = lines.z, has_peaks
+        self.z = lines.z
+        self.has_peaks = has_peaks
         self.by_angle = np.argsort(np.angle(lines.z), kind="stable")
         self.angles = np.angle(lines.z)[self.by_angle]
         self.width = min(max(_SMOOTHING, count // 100), count)
@@ -56,7 +61,8 @@ class Noise:
         for pole, half_width, (first, middle, last) in zip(poles, half_widths, places, strict=True):
             if last - first > 2 * _PEAK_REACH * self.width:
                 continue
-            first, last = min(first, middle - _SMOOTHING), max(last, middle + _SMOOTHING)
+            first = min(first, middle - _SMOOTHING)
+            last = max(last, middle + _SMOOTHING)
             near = self.by_angle[max(first, 0) : last]
             resonance = half_width**2 / np.abs(self.z - pole) ** 2
             trials = 1 + _HEIGHTS[:, None] * resonance[near]
@@ -68,6 +74,7 @@ class Noise:
 
 
 def _smooth(power: np.ndarray, width: int) -> np.ndarray:
+    """A running mean along the lines. Its rounding could otherwise leave a power below zero."""
     return np.abs(scipy.ndimage.uniform_filter1d(power, width, mode="mirror"))
 
 

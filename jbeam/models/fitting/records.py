@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from jbeam.models.fitting import spectra
-from jbeam.models.fitting.modal import Modal
+from jbeam.models.fitting.modal import Modal, rates_of
 
 # A starting state is fitted to at most so many rows, and to no fewer unless the record is shorter.
 _MOST_START_ROWS = 20_000
@@ -33,6 +33,7 @@ class Records(NamedTuple):
         return int(close[0]) if len(close) else row
 
     def spans(self) -> list[slice]:
+        """The rows of each record."""
         edges = [0, *self.joints, len(self.u)]
         return [slice(first, last) for first, last in itertools.pairwise(edges)]
 
@@ -51,11 +52,10 @@ class Records(NamedTuple):
 
     def without_tones(self, model: Modal, angles: np.ndarray) -> "Records":
         """Take tones that the model does not explain out of the outputs of each record."""
-        y, error = self.y.copy(), self.y - self.simulate(model)
+        error = self.y - self.simulate(model)
+        y = self.y.copy()
         for span in self.spans():
-            steps = np.arange(span.stop - span.start)
-            for angle, size in zip(angles, spectra.phasors(error[span], angles), strict=True):
-                y[span] -= np.outer(np.exp(1j * angle * steps), size).real
+            y[span] = spectra.without_tones(y[span], angles, spectra.phasors(error[span], angles))
         return self._replace(y=y)
 
 
@@ -65,7 +65,7 @@ def _free_motion(model: Modal, error: np.ndarray, rows: int) -> np.ndarray:
     first = min(model.delay, len(error) // 2)
     motion = np.zeros((rows, error.shape[1]))
     motion[:first] = error[:first]
-    rates = np.log(np.where(model.poles == 0, np.finfo(float).tiny, model.poles))
+    rates = rates_of(model.poles)
     decays = np.exp(np.arange(len(error) - first)[:, None] * rates)
     basis = np.column_stack([decays.real, decays.imag, np.ones(len(decays))])
     sizes = scipy.linalg.lstsq(basis, error[first:], 1e-10, lapack_driver="gelsy")[0]

@@ -28,12 +28,12 @@ class Spread(NamedTuple):
     nudged: list[Modal]
 
     def scaled(self, inputs: np.ndarray, outputs: np.ndarray) -> "Spread":
-        """That of signals that are this many times as large."""
+        """The spread for signals that are this many times as large."""
         nudged = [one.scaled(inputs, outputs) for one in self.nudged]
         return Spread(self.model.scaled(inputs, outputs), nudged)
 
     def of_modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each pole's natural frequency, in radians a sample, and of its damping ratio."""
+        """The half-widths of the natural frequencies, in radians a sample, and of the damping."""
         usual = np.array(self.model.modes())
         moves = np.array([one.modes() for one in self.nudged]) - usual
         frequency, damping = _MODE_COVERAGE * np.sqrt(np.mean(moves**2, axis=0)) / _NUDGE
@@ -69,11 +69,13 @@ def spread(problem: Problem, solution: Solution, variance: np.ndarray, delay: in
     Returns:
         The model and its nudged copies. They are the same every time.
     """
-    random, deviation = np.random.default_rng(0), np.sqrt(variance)
+    random = np.random.default_rng(0)
+    deviation = np.sqrt(variance)
     white = solution.residual / deviation
     # The residual may be far below the variance's floor, which then is the uncertainty.
     white /= np.maximum(np.sqrt(np.mean(np.abs(white) ** 2, axis=1, keepdims=True)), 1e-300)
-    count, nudged = white.shape[1], []
+    count = white.shape[1]
+    nudged = []
     for _ in range(_DRAWS // _DRAWS_AT_ONCE):
         shifts = random.integers(-_NEIGHBOURS, _NEIGHBOURS + 1, (_DRAWS_AT_ONCE, count))
         lenders = np.minimum(np.abs(np.arange(count) + shifts), count - 1)
