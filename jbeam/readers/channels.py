@@ -123,11 +123,13 @@ def _chosen_by(channels: list[Channel], wanted: str | int, where: str) -> list[C
     if whole := [channel for channel in channels if text and channel.group == wanted]:
         return whole
     if not isinstance(wanted, str) or _is_number(text):
+        # A number past the last channel can only be a title.
         if text in names and int(text) > len(names):
             return [channels[names.index(text)]]
         try:
             return [channels[choose(int(wanted), names, f"{where} {text}")]]
         except InputError as error:
+            # Quotes cannot tell a title from a number on a command line, but "channel 2" can.
             spelt = f'as in "channel {text}".' if text in names else "in quotes."
             raise InputError(re.sub(r"in quotes\.$", spelt, str(error))) from None
     found = [] if matches(text, names) else _abbreviated(channels, text)

@@ -160,12 +160,15 @@ def _is_header_of_numbers(cells: list[str], below: list[list[str]]) -> bool:
         # A symmetric matrix that has lost its first value looks the same, but labels rise.
         rising = sorted(set(names), key=lambda name: (len(name.partition(".")[0]), name))
         return names == rising and names[0][:1].isdigit()
+    # Any other header of numbers has whole ones.
     if not (below and names and all(map(str.isdigit, names))):
         return False
     if corner != "0":
+        # Its corner is then no value, and the first column labels the rows.
         index = [row[0] for row in below]
         is_labelled = index == names[: len(index)] or (not corner and all(index))
         return is_labelled and not is_value(corner) and len(set(names)) == len(names)
+    # pandas counts unnamed columns from 0, and writes the floats below them with a decimal mark.
     values = [cell for row in below for cell in row[:HEAD_CELLS]]
     if cells != list(map(str, range(len(cells)))) or any(map(str.isdigit, values)):
         return False
@@ -199,11 +202,12 @@ def _is_heading(rows: list[Row], numeric: frozenset[int]) -> bool:
     if TIME_TITLE.fullmatch(parse_title(row.cells[0]).words):
         return True
     words = [i for i, cell in enumerate(row.cells) if cell and not is_value(cell)]
-    is_detail = words[:1] == [0] and (
-        len(row.cells) < len(below.cells) - 1 or row.line + 1 < below.line
-    )
+    is_short_or_apart = len(row.cells) < len(below.cells) - 1 or row.line + 1 < below.line
+    is_detail = words[:1] == [0] and is_short_or_apart
     has_unit = any(map(_KNOWN_UNIT.fullmatch, row.cells))
-    return is_detail or has_unit or len(numeric.intersection(words)) > 1
+    # One word among the numbers is a faulty value, but several are titles.
+    has_titles = len(numeric.intersection(words)) > 1
+    return is_detail or has_unit or has_titles
 
 
 def join_units(words: list[str], width: int) -> list[str]:

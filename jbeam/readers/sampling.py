@@ -209,6 +209,7 @@ def _evened(
     counts = np.round(steps / usual)
     are_lost = counts.min() >= 1 and np.quantile(np.abs(steps / usual - counts), 0.99) < 0.25
     places = np.append(0, np.cumsum(counts if are_lost else np.ones_like(counts)))
+    # An even clock is fitted to the times. If they stray far from it, the samples were uneven too.
     step, start = np.polyfit(places, times - times[0], 1)
     if np.abs(times - times[0] - start - step * places).max() > _JITTER * step:
         step = usual

@@ -134,24 +134,7 @@ def _from_column(column: Column, steps: tuple[Step, ...]) -> Channel:
 def _from_complex_text(path: Path, text: str) -> list[Channel]:
     """The channels of a table that has numbers such as 1.5-2e-3j, which `read_table` refuses."""
     check_rows(path, text.count("\n") - _MOST_NOTES)
-    rows: list[list[complex]] = []
-    header = ""
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
-            cells = [re.sub("i$", "j", re.sub("[ *]", "", cell)) for cell in _CELL.findall(line)]
-            row = list(map(complex, cells))
-            if rows and row and len(row) != len(rows[0]):
-                raise ValueError
-            if row:
-                rows.append(row)
-        except ValueError:
-            if rows and not line.lstrip().startswith(("#", "%")):
-                raise InputError(
-                    f"{path}, line {number}: this is no row of {len(rows[0])} number(s) such as "
-                    "1.5-2e-3j. Correct or remove it."
-                ) from None
-            if not rows:
-                header = line.lstrip("#% ")
+    header, rows = _complex_rows(path, text)
     names = re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", header) else r"\s+", header.strip())
     is_named = bool(header and rows and len(names) == len(rows[0]))
     columns = np.array(rows).T
@@ -161,3 +144,32 @@ def _from_complex_text(path: Path, text: str) -> list[Channel]:
         for title, column in zip(titles, columns, strict=True)
         if title  # A column without a name holds the numbers of the rows.
     ]
+
+
+def _complex_rows(path: Path, text: str) -> tuple[str, list[list[complex]]]:
+    """The last line of words above the numbers, and the rows of numbers."""
+    header = ""
+    rows: list[list[complex]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        row = _complex_row(line)
+        if row == []:
+            continue
+        if row and (not rows or len(row) == len(rows[0])):
+            rows.append(row)
+        elif not rows:
+            header = line.lstrip("#% ")
+        elif not line.lstrip().startswith(("#", "%")):
+            raise InputError(
+                f"{path}, line {number}: this is no row of {len(rows[0])} number(s) such as "
+                "1.5-2e-3j. Correct or remove it."
+            )
+    return header, rows
+
+
+def _complex_row(line: str) -> list[complex] | None:
+    """The numbers of a line, in Python's or MATLAB's spelling, or None if it has anything else."""
+    cells = (re.sub("i$", "j", re.sub("[ *]", "", cell)) for cell in _CELL.findall(line))
+    try:
+        return list(map(complex, cells))
+    except ValueError:
+        return None

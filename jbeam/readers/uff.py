@@ -110,9 +110,11 @@ def _datasets(path: Path) -> list[dict[str, Any]]:
 
     opened = pyuff.UFF(str(path))
     if hasattr(opened, "read_datasets"):
-        types, read = opened.get_dataset_types(), opened.read_datasets
+        types = opened.get_dataset_types()
+        read = opened.read_datasets
     else:  # Older Pythons are offered only a pyuff from before these names.
-        types, read = opened.get_set_types(), opened.read_sets
+        types = opened.get_set_types()
+        read = opened.read_sets
     wanted = np.isin(types, (_FUNCTION_DATASET, _UNITS_DATASET))
     return [read(int(index)) for index in np.flatnonzero(wanted)]
 

@@ -119,25 +119,9 @@ def fit_response(
     by_output = np.sqrt(np.mean(np.abs(response / by_input) ** 2, axis=(0, 2)))
     scaled = response / by_input / by_output[:, None]
 
-    def fitted(values: np.ndarray, places: np.ndarray, stage: int) -> tuple[lines.Data, Fit]:
-        data = lines.from_response(angles, values, places, wishes.delay)
-        return data, search(data, wishes.order, report=lambda share: report((stage + share) / 3))
-
-    if not is_continuous:
-        data, found = fitted(scaled, angles, 0)
-    if is_continuous is not False:
-        warped = fitted(scaled, hold.warp(angles), 1)[1]
-        # The wrong reading needs more poles to imitate half a sample, or it fits worse.
-        is_continuous = is_continuous or warped.score < found.score
-    if is_continuous:
-        scaled = hold.held(angles, scaled, warped.model)
-        data, found = fitted(scaled, angles, 2)
-        # The continuous fit's own poles are often a better start than a new search finds.
-        rates = hold.unwarped(warped.shape.poles)
-        inside = np.abs(rates) < np.pi
-        start = warped._replace(shape=Shape(np.exp(rates[inside]), warped.shape.b[inside]))
-        if wishes.order is None and inside.any():
-            found = min(found, search(data, None, start), key=lambda fit: fit.score)
+    scaled, data, found, is_continuous = _search_response(
+        angles, scaled, wishes, is_continuous, report
+    )
 
     fits = [refit(data, found, evenness=evenness) for evenness in _EVENNESS]
     errors = [np.abs(scaled - fit.model.response(np.exp(1j * angles))) ** 2 for fit in fits]
@@ -167,8 +151,54 @@ def fit_response(
         spread=assessment.spread.scaled(1 / by_input, by_output),
         whitened_fit=assessment.whitened_fit,
         lines=data.lines(best.model.delay).scaled(1 / by_input, by_output),
-        is_continuous=bool(is_continuous),
+        is_continuous=is_continuous,
     )
+
+
+class _Reading(NamedTuple):
+    """A response as the controller would measure it, with its lines and their fit.
+
+    If it `is_continuous`, the hold has been added to what was measured.
+    """
+
+    response: np.ndarray
+    data: lines.Data
+    fit: Fit
+    is_continuous: bool
+
+
+def _search_response(
+    angles: np.ndarray,
+    response: np.ndarray,
+    wishes: Wishes,
+    is_continuous: bool | None,
+    report: Report,
+) -> _Reading:
+    """Fit a response as sampled or as continuous. With None, both are tried."""
+
+    def searched(values: np.ndarray, places: np.ndarray, stage: int) -> tuple[lines.Data, Fit]:
+        data = lines.from_response(angles, values, places, wishes.delay)
+        return data, search(data, wishes.order, report=lambda share: report((stage + share) / 3))
+
+    sampled = None
+    if not is_continuous:
+        sampled = _Reading(response, *searched(response, angles, stage=0), is_continuous=False)
+        if is_continuous is False:
+            return sampled
+    _, warped = searched(response, hold.warp(angles), stage=1)
+    # The wrong reading needs more poles to imitate half a sample, or it fits worse.
+    if sampled and not warped.score < sampled.fit.score:
+        return sampled
+
+    held = hold.held(angles, response, warped.model)
+    data, found = searched(held, angles, stage=2)
+    # The continuous fit's own poles are often a better start than a new search finds.
+    rates = hold.unwarped(warped.shape.poles)
+    inside = np.abs(rates) < np.pi
+    start = warped._replace(shape=Shape(np.exp(rates[inside]), warped.shape.b[inside]))
+    if wishes.order is None and inside.any():
+        found = min(found, search(data, None, start), key=lambda fit: fit.score)
+    return _Reading(held, data, found, is_continuous=True)
 
 
 def fit_record(records: Records, wishes: Wishes, rows: int | None, report: Report) -> Outcome:
@@ -329,8 +359,8 @@ class _Contest:
         is_large &= np.abs(parts).max(axis=0) > 0.3 * np.abs(tones.phasors)
         # Ambient motion is as narrow as a tone only at a mode, where the drive outweighs it.
         is_large &= power > spectra.power_near(self.first.model.simulate(self.u), tones.angles)
-        counts = (power * is_large).sum(axis=0) > _LEFT_ON * error.var(axis=0)
-        return tones.angles[(is_large & counts).any(axis=1)]
+        is_worth_removing = (power * is_large).sum(axis=0) > _LEFT_ON * error.var(axis=0)
+        return tones.angles[(is_large & is_worth_removing).any(axis=1)]
 
     def best(self) -> tuple[Fit, Modal]:
         """The fit of all rows, and a like model that has not seen the rows held back."""

@@ -273,11 +273,13 @@ def _linearised(problem: Problem, at: Solution, errors: np.ndarray) -> _Equation
     is_driven = b.any(axis=1, keepdims=True)
 
     def slopes(output: int) -> np.ndarray:
+        """How one output changes with each unknown, and below those rows its errors."""
         c = at.complex_part(0)[output, :, None] * is_driven
         upper, lower = c * forced_above, c.conj() * forced_below
         for number, start in enumerate(lines.starts, 1):
             transient = at.complex_part(number)[output, :, None]
-            upper, lower = upper + transient * start, lower + transient.conj() * start
+            upper = upper + transient * start
+            lower = lower + transient.conj() * start
         parts = [_real(upper * above**2, lower * below**2, poles)]
         if len(lines.u) > 1:
             basis = _real(c * above, c.conj() * below, poles)
@@ -304,7 +306,10 @@ def _fractions(lines: Lines, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _real(above: np.ndarray, below: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """The columns of the real parts of x in x · above + conj(x) · below, then the imaginary."""
+    """The columns for the real parts of x in x · above + conj(x) · below, then for the imaginary.
+
+    The x of a real pole has no imaginary part.
+    """
     paired = poles.imag != 0
     return np.vstack([above + below, 1j * (above[paired] - below[paired])])
 
