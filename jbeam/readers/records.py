@@ -65,7 +65,8 @@ def _as_variables(arrays: Mapping[Any, ArrayLike], name: str, is_table: bool) ->
         except ValueError:  # Its rows have several lengths.
             continue
         title = f"column {key + 1}" if isinstance(key, int) else str(key)
-        if values.dtype.kind in "mM":
+        # A single date, such as that of the measurement, is not the times of any samples.
+        if values.dtype.kind in "mM" and values.ndim and values.size:
             title = "time (s)"
             values = (values - values[0]) / np.timedelta64(1, "s")
         if values.dtype.kind in NUMERIC_KINDS:

@@ -274,3 +274,8 @@ def test_a_note_is_not_offered_as_the_header():
     part = "Delta_X\t0.004\t0.004\n***End_of_Header***\ntime\tu\ty\n" + rows("{t:f}\t{u}\t{y}")
     with pytest.raises(InputError, match="--header-row 126, which finds time, u, y in 120 rows"):
         read_text(part + part)
+
+
+@pytest.mark.parametrize("date", [np.datetime64("2024-05-01"), np.array([], "datetime64[s]")])
+def test_a_date_beside_the_arrays_is_not_taken_for_their_times(date):
+    assert_is_the_record(read({"date": date, "time": TIME, "u": U, "y": Y}))
