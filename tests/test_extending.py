@@ -8,7 +8,7 @@ import pytest
 
 import jbeam
 from jbeam.blocks.controllers.targets import AbstractTarget, Filtered
-from jbeam.scenario import fields
+from jbeam.scenario import schema
 from jbeam.scenario.control_tables import ControllerTable, TargetTable
 from jbeam.scenario.plant_tables import PlantTable
 from jbeam.settings import Setting
@@ -56,8 +56,8 @@ class OneSample(AbstractTarget):
 
 @pytest.fixture
 def scenario(monkeypatch):
-    for section, kinds in fields.KINDS.items():  # The new kinds must not outlive the test.
-        monkeypatch.setitem(fields.KINDS, section, dict(kinds))
+    for section, kinds in schema.KINDS.items():  # The new kinds must not outlive the test.
+        monkeypatch.setitem(schema.KINDS, section, dict(kinds))
 
     class LagTable(PlantTable):
         kind: Literal["lag"]
