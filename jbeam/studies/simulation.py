@@ -75,7 +75,7 @@ class Simulation(Result):
             runs_table([run], shown, title, units=units),
             _spans(character, self._scenario_data(), sustained),
             _supervisor_note(run),
-            _advice(run, sustained["measure"]),
+            _advice(run, sustained["measure"], self._scenario_data()),
         )
 
     def _text_files(self, folder: Path) -> dict[str, bytes]:
@@ -161,7 +161,29 @@ def _spans(character: str, scenario: dict[str, Any], sustained: dict[Any, Any]) 
     )
 
 
-def _advice(run: dict[str, Any], measure: str) -> str:
+def _why_worse(scenario: dict[str, Any]) -> str:
+    """Name the likely causes of amplification, among the keys that this controller uses.
+
+    This reads the scenario's data and not its tables, because a stored result must print even if
+    its scenario holds a block written in Python, or names a file that is gone.
+    """
+    controller = scenario["controller"]
+    target_kind = scenario.get("target", {}).get("kind", "resonant")
+    if controller["kind"] == "rcac" and target_kind == "learned":
+        return "It may adapt too fast: lower target.covariance, or raise target.effort."
+    if controller["kind"] == "rcac" and target_kind != "resonant":
+        return (
+            "Its target model may not suit this plant, or it may adapt too fast: lower "
+            "controller.initial_covariance, or raise controller.control_weight."
+        )
+    if "sign" in controller and "delay" in controller:
+        return "Its sign or delay may not suit this plant, or its gain may be too high."
+    if "step_size" in controller:
+        return "It may adapt too fast: lower controller.step_size."
+    return "Its settings may not suit this plant."
+
+
+def _advice(run: dict[str, Any], measure: str, scenario: dict[str, Any]) -> str:
     """What to try if the controller did no good, or why it did not last."""
     attenuation = run["attenuation_db" if measure == "peak" else "rms_attenuation_db"]
     if run.get("sustained_reason") and run["status"] != "failed":
@@ -185,10 +207,7 @@ def _advice(run: dict[str, Any], measure: str) -> str:
             "the run too short for it to adapt."
         )
     else:
-        outcome = (
-            "The controller made the vibration worse. Its sign or delay may not suit this "
-            "plant, or its gain may be too high."
-        )
+        outcome = f"The controller made the vibration worse. {_why_worse(scenario)}"
     return (
         f"{outcome} `jbeam inspect` gives the most attenuation that this actuator can "
         "reach, and `jbeam tune` searches for settings that reach it."
