@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,37 +19,51 @@ if TYPE_CHECKING:
 def to_variable(
     dims: tuple[str, ...], values: list[Any], unit: str = "", shape: tuple[int, ...] = (-1,)
 ) -> xr.Variable:
-    """Values that are all numbers, all text or all truth values stay so. Others become JSON."""
+    """Store a flat list of values in a variable of that shape.
+
+    Values that are all numbers, all text or all truth values stay so. Any others become JSON.
+    """
     import xarray as xr
 
     attributes = {"units": unit} if unit else {}
-    kinds = set(map(type, values))
-    array = np.array(values) if kinds in ({str}, {bool}) or kinds <= {int, float} else None
-    if array is None or array.dtype == object:  # The latter for integers past 64 bits.
+    types = set(map(type, values))
+    is_uniform = types in ({str}, {bool}) or types <= {int, float}
+    array = np.array(values) if is_uniform else None
+    # NumPy keeps an integer past 64 bits as an object, which netCDF cannot hold either.
+    if array is None or array.dtype == object:
         attributes["format"] = "json"
         array = np.array([json.dumps(value, default=_class_name) for value in values])
     return xr.Variable(dims, array.reshape(shape), attributes)
 
 
 def unit_of(scenario: Scenario, key: str, units: Units | None = None) -> str:
-    """A key's unit. That of a signal's size is the plant's, which need not be newtons or metres."""
+    """Give a key's unit, or no text if it has none.
+
+    The size of a signal is in the plant's `units`, which need not be newtons and metres.
+    """
     units = units or Units()
     measured = "1" if units.output == "1" else units.measurement(scenario["sensor.measures"])
-    sizes = {
-        **dict.fromkeys(("actuator.limit", "actuator.resolution"), units.input),
+    signal_units = {
+        "actuator.limit": units.input,
+        "actuator.resolution": units.input,
         "actuator.slew_rate": quotient(units.input, "s"),
-        **dict.fromkeys(("disturbance.amplitude", "disturbance.rms"), units.disturbance),
-        **dict.fromkeys(("reference.offset", "reference.amplitude"), units.output),
-        **dict.fromkeys(("sensor.noise", "sensor.bias", "sensor.resolution"), measured),
+        "disturbance.amplitude": units.disturbance,
+        "disturbance.rms": units.disturbance,
+        "reference.offset": units.output,
+        "reference.amplitude": units.output,
+        "sensor.noise": measured,
+        "sensor.bias": measured,
+        "sensor.resolution": measured,
         "sensor.drift": quotient(measured, "s"),
     }
-    unit = sizes.get(key) or scenario.unit(key)
+    unit = signal_units.get(key) or scenario.unit(key)
     return "" if unit == "1" else unit
 
 
 def coordinates(
     scenario: Scenario, grid: Grid, units: Units | None = None
 ) -> dict[str, xr.Variable]:
+    """Make a coordinate of each axis of a grid."""
     return {
         key: to_variable((key,), values, unit_of(scenario, key, units))
         for key, values in grid.axes.items()
@@ -56,12 +71,17 @@ def coordinates(
 
 
 def from_variable(variable: xr.DataArray | xr.Variable) -> list[Any]:
-    """The values in one flat list, with None for NaN."""
+    """Undo `to_variable`. The values come in one flat list, with None for NaN."""
     values = variable.values.ravel().tolist()
     if variable.attrs.get("format") == "json":
         return [json.loads(value) for value in values]
-    return [None if value != value else value for value in values]
+    return [None if _is_nan(value) else value for value in values]
 
 
-def _class_name(block: Any) -> str:
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def _class_name(block: object) -> str:
+    """JSON cannot hold a block written in Python, so its class's name stands for it."""
     return type(block).__name__

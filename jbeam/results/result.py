@@ -5,8 +5,6 @@ from __future__ import annotations
 import abc
 import html
 import io
-import json
-import math
 import os
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +15,10 @@ import numpy as np
 
 from jbeam import writing
 from jbeam.loop.status import Cause, Status
+from jbeam.results.inputs import files_named
 from jbeam.results.labelled import from_variable
+from jbeam.results.runs import Run, flattened
+from jbeam.results.strict_json import json_text, strict_json
 from jbeam.scenario.scenario import Scenario
 from jbeam.units import UNKNOWN, Units
 from jbeam.version import FORMAT_VERSION, VERSION
@@ -27,9 +28,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
+    from jbeam.loop.metrics import Summary
 
-def summary_figures(summary: Any) -> dict[str, np.ndarray]:
-    """The figures of a `Summary` that results hold.
+# A result prints itself in this many columns, whatever the terminal's width.
+_PRINTED_WIDTH = 100
+# These attributes of the dataset are repeated in metadata.json.
+_STAMP = ("study", "seed", "jbeam_version", "format_version")
+# This metadata keeps the date out of a figure's file, so that equal figures give equal files.
+_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+def summary_figures(summary: Summary) -> dict[str, np.ndarray]:
+    """Pick the figures of a `Summary` that results hold.
 
     The status becomes text, and the cause of a failure becomes `reason`, which is otherwise empty.
     """
@@ -41,57 +51,30 @@ def summary_figures(summary: Any) -> dict[str, np.ndarray]:
 
 
 def summary_variables(
-    summary: Any, dims: tuple[str, ...], units: Units = UNKNOWN
+    summary: Summary, dims: tuple[str, ...], units: Units = UNKNOWN
 ) -> dict[str, xr.Variable]:
-    """`summary_figures` as variables, in the loop's `units`."""
-    import xarray as xr  # Only here, because a command that prints JSON does without it.
+    """Give `summary_figures` their dimensions and their units. `units` are the loop's."""
+    import xarray as xr  # A command that only prints JSON is spared this slow import.
 
-    own = {"input_rms": units.input}
-    return {
-        name: xr.Variable(dims, value, {"units": own.get(name) or _figure_unit(name) or "1"})
-        for name, value in summary_figures(summary).items()
-    }
-
-
-def _named(kinds: Iterable[Any], codes: np.ndarray) -> np.ndarray:
-    """Each code's text, in an array that is no wider than the texts that occur."""
-    return np.array([str(kind) if (codes == int(kind)).any() else "" for kind in kinds])[codes]
+    variables = {}
+    for name, value in summary_figures(summary).items():
+        unit = units.input if name == "input_rms" else _fixed_unit(name)
+        variables[name] = xr.Variable(dims, value, {"units": unit or "1"})
+    return variables
 
 
-def _figure_unit(name: str) -> str:
-    return "dB" if name.endswith("_db") else "s" if name == "settling_time" else ""
+def _named(members: Iterable[Status | Cause], codes: np.ndarray) -> np.ndarray:
+    """Replace each code by the text of the member that has this number."""
+    # An array of text is as wide as its longest entry, so texts that do not occur are left out.
+    texts = [str(member) if (codes == int(member)).any() else "" for member in members]
+    return np.array(texts)[codes]
 
 
-def strict_json(value: Any) -> Any:
-    """Plain Python values, with None for NaN and the infinities."""
-    if isinstance(value, dict):
-        return {key: strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict_json(item) for item in value]
-    if hasattr(value, "tolist"):
-        return strict_json(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def json_text(head: dict[str, Any], runs: Iterable[dict[str, Any]]) -> str:
-    """One strict JSON object, with the fields of `head` and then `runs`."""
-    # A run at a time, because its text is far smaller than its dictionary.
-    listed = ", ".join(json.dumps(strict_json(run)) for run in runs)
-    return json.dumps(strict_json(head)).removesuffix("}") + f', "runs": [{listed}]}}'
-
-
-def files_named(scenario: dict[str, Any], varied: list[Any]) -> list[str]:
-    """The text that may name a file, in a scenario's data and among the values of varied keys."""
-
-    def texts(value: Any) -> Iterator[str]:
-        if isinstance(value, str):
-            yield value.replace("\\", "/")  # As a scenario reads it.
-        elif isinstance(value, dict | list):
-            for item in value.values() if isinstance(value, dict) else value:
-                yield from texts(item)
-
-    # A scenario's own paths are absolute, which tells them from its other text.
-    return [*filter(os.path.isabs, texts(scenario)), *set(texts(varied))]
+def _fixed_unit(figure: str) -> str:
+    """Give the unit that a figure has for any plant, or no text if it has none."""
+    if figure.endswith("_db"):
+        return "dB"
+    return "s" if figure == "settling_time" else ""
 
 
 class Result(abc.ABC):
@@ -108,7 +91,6 @@ class Result(abc.ABC):
 
     study: ClassVar[str]
     """The command that makes this kind of result."""
-    saves_figures: ClassVar[bool] = True
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -130,11 +112,12 @@ class Result(abc.ABC):
 
     @classmethod
     def opened(cls, dataset: xr.Dataset, path: Path) -> Self:
-        """The result in a dataset that was read from `path`, once it is known to be whole."""
+        """Wrap a dataset that was read from `path`, and refuse it if a part is missing."""
         from jbeam.readers.variables import blaming_the_file
 
         with blaming_the_file(path):
             result = cls(dataset)
+            # Reading the scenario and one run shows any damage now, while the file can be named.
             result._scenario_data()
             next(result._each_run(), None)
         return result
@@ -158,9 +141,8 @@ class Result(abc.ABC):
 
     def to_json(self) -> str:
         """One strict JSON object, with `scenario`, `runs` and the study's own fields."""
-        return json_text(
-            {"scenario": self._scenario_data(), **self._json_fields()}, self._each_run()
-        )
+        head = {"scenario": self._scenario_data(), **self._json_fields()}
+        return json_text(head, self._each_run())
 
     @abc.abstractmethod
     def figures(self) -> "dict[str, Figure]":
@@ -194,97 +176,83 @@ class Result(abc.ABC):
             return self.write_claimed(folder, overwrite)
 
     @abc.abstractmethod
-    def __rich__(self) -> "RenderableType": ...
+    def __rich__(self) -> "RenderableType":
+        """Lay out the tables and paragraphs that the command prints."""
 
     def __repr__(self) -> str:
         from rich.console import Console
 
-        console = Console(width=100, color_system=None, force_jupyter=False)
-        with console.capture() as capture:
-            console.print(self.__rich__(), crop=False)
-        return "\n".join(line.rstrip() for line in capture.get().splitlines())
+        from jbeam.results.tables import rendered
+
+        console = Console(width=_PRINTED_WIDTH, color_system=None, force_jupyter=False)
+        return rendered(self.__rich__(), console)
 
     def _repr_html_(self) -> str:
         # The class keeps MathJax from reading a user's dollar signs as mathematics.
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
 
     def write_claimed(self, folder: Path, overwrite: bool) -> list[Path]:
-        """`save`, for a study that already holds the folder's claim."""
+        """Do what `save` does, for a study that already holds the folder's claim."""
         from jbeam.results import formats
 
-        columns = list({name: None for run in self._each_run() for name in _flat(run)})
-        own = {writing.SCENARIO: self._dataset.attrs["scenario"], **self._text_files(folder)}
-        rows = (strict_json(_flat(run)) for run in self._each_run())
-        files: dict[str, Iterable[Any]] = {
-            writing.RUNS: formats.csv_pieces(columns, rows),
-            **{
-                name: [item.encode() if isinstance(item, str) else item]
-                for name, item in own.items()
-            },
-            **{
-                f"{name}.{kind}": _image(figure, kind)
-                for name, figure in (self.figures() if self.saves_figures else {}).items()
-                for kind in writing.FIGURE_FORMATS.get()
-            },
-            writing.DATA: [formats.netcdf_bytes(self._dataset)],
-        }
+        # The runs are gone through twice, because millions of them would not fit in memory.
+        columns = list(dict.fromkeys(name for run in self._each_run() for name in flattened(run)))
+        rows = (strict_json(flattened(run)) for run in self._each_run())
+        files: dict[str, Iterable[Any]] = {writing.RUNS: formats.csv_pieces(columns, rows)}
+        contents = {writing.SCENARIO: self._dataset.attrs["scenario"], **self._text_files(folder)}
+        for name, content in contents.items():
+            files[name] = [content.encode() if isinstance(content, str) else content]
+        for name, figure in self.figures().items():
+            for suffix in writing.FIGURE_FORMATS.get():
+                files[f"{name}.{suffix}"] = _image(figure, suffix)
+        files[writing.DATA] = [formats.netcdf_bytes(self._dataset)]
         metadata = strict_json(self._metadata(columns))
         return writing.write_result(folder, files, metadata, self._inputs(), overwrite)
 
     def _inputs(self) -> list[str | Path]:
-        """The files that the study read: its scenario's, and those of a key that it varied."""
+        """List the files that the study read: its scenario's, and those of a key that it varied."""
+        # Only a scenario key has a dot in its name, and only text can name a file.
         varied = [
-            from_variable(item)
-            for name, item in self._dataset.variables.items()
-            if "." in str(name) and item.dtype.kind in "UO"
+            from_variable(variable)
+            for name, variable in self._dataset.variables.items()
+            if "." in str(name) and variable.dtype.kind in "UO"
         ]
         origins = self._scenario.origins if self._scenario else ()
         return [*origins, *files_named(self._scenario_data(), varied)]
 
-    def _metadata(self, columns: list[str]) -> dict[str, Any]:
-        """What a CSV file has no place for."""
+    def _metadata(self, columns: list[str]) -> dict[str, object]:
+        """Gather what a CSV file has no place for: the result's origin and its columns' units."""
         data = self._dataset
-        units = {
-            name: _figure_unit(name) or (data[name].attrs.get("units") if name in data else None)
-            for name in columns
-        }
-        stamp = ("study", "seed", "jbeam_version", "format_version")
-        return {name: data.attrs[name] for name in stamp} | {
-            "units": {name: unit for name, unit in units.items() if unit}
-        }
+        units = {}
+        for name in columns:
+            stored_unit = data[name].attrs.get("units") if name in data else None
+            if unit := _fixed_unit(name) or stored_unit:
+                units[name] = unit
+        return {name: data.attrs[name] for name in _STAMP} | {"units": units}
 
     def _scenario_data(self) -> dict[str, Any]:
+        """Read the stored scenario without validating it, which needs none of its files."""
         return tomllib.loads(self._dataset.attrs["scenario"])
 
-    def _each_run(self) -> Iterator[dict[str, Any]]:
-        """`runs`. A study of very many makes them one at a time."""
+    def _each_run(self) -> Iterator[Run]:
+        """Go through `runs`. A study of very many overrides this to make them one at a time."""
         return iter(self.runs)
 
     def _json_fields(self) -> dict[str, Any]:
+        """Give the study's own fields of the JSON, beside `scenario` and `runs`."""
         return {}
 
     def _text_files(self, folder: Path) -> Mapping[str, str | bytes]:
-        """The study's own files for `save`, by name."""
+        """Give the content of the study's own files, by the names that they get in `folder`."""
         return {}
 
 
-def _flat(run: dict[str, Any]) -> dict[str, Any]:
-    """A run as one row: the keys that it changes, then its figures, nested ones as outer.inner."""
-    row = dict(run.get("values", {}))
-    for name, value in run.items():
-        if not isinstance(value, dict):
-            row[name] = value
-        elif name != "values":
-            row |= {f"{name}.{key}": item for key, item in value.items()}
-    return row
-
-
-def _image(figure: "Figure", kind: str) -> Iterator[bytes]:
+def _image(figure: "Figure", suffix: str) -> Iterator[bytes]:
+    """Draw a figure in a file format. As a generator, this waits until the file is written."""
     import matplotlib
 
     image = io.BytesIO()
-    # Journals refuse Type 3 fonts. With no date or random names, equal figures give equal files.
-    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
+    # Journals refuse the default Type 3 fonts, and the salt keeps random names out of an SVG.
     with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "jbeam"}):
-        figure.savefig(image, format=kind, metadata=undated)
+        figure.savefig(image, format=suffix, metadata=_UNDATED.get(suffix))
     yield image.getvalue()

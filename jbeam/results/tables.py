@@ -14,7 +14,7 @@ from rich.text import Text
 from jbeam.errors import printable
 from jbeam.loop.status import Cause
 
-# A figure's heading, and its format.
+# Each figure has the heading of its column, and the format of its numbers.
 _FIGURES = {
     "attenuation_db": ("peak\n(dB)", "z.2f"),
     "rms_attenuation_db": ("RMS\n(dB)", "z.2f"),
@@ -33,15 +33,17 @@ _FIGURES = {
     "overshoot": ("overshoot\n(×)", ".2f"),
 }
 _USUAL = ("attenuation_db", "rms_attenuation_db", "settling_time", "saturated_share", "status")
+# So many spaces lie between two columns.
 _GAP = 2
 
 # A larger number, such as the overshoot of a loop that ran away, is written with an exponent.
 _LONGEST_WRITTEN_OUT = 1e12
 
 
-def format_value(value: Any, spec: str = ".6g") -> str:
-    """A cell's text. Floats take the format `spec`; None and NaN are a dash."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+def format_value(value: object, spec: str = ".6g") -> str:
+    """Write a cell's text. Floats take the format `spec`, and None and NaN become a dash."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return f"[{', '.join(format_value(item, spec) for item in value)}]"
     if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -61,13 +63,15 @@ class TextTable:
     def __init__(
         self,
         headings: Sequence[str],
-        rows: Sequence[Sequence[Any]],
+        rows: Sequence[Sequence[object]],
         title: str = "",
         labels: int = 1,
         notes: Sequence[str] = (),
     ) -> None:
         self.headings = [printable(heading) for heading in headings]
-        self.title, self.labels, self.notes = printable(title), labels, notes
+        self.title = printable(title)
+        self.labels = labels
+        self.notes = notes
         self.rows = [[format_value(cell) for cell in row] for row in rows]
         self.widths = [
             max(map(cell_len, [*heading.split("\n"), *(row[column] for row in self.rows)]))
@@ -89,6 +93,7 @@ class TextTable:
         return sum(self.widths[column] + _GAP for column in columns) - _GAP
 
     def _blocks(self, width: int) -> Iterator[list[int]]:
+        """Share the columns out among blocks that each fit in `width`."""
         labels = list(range(self.labels))
         columns = labels
         for column in range(self.labels, len(self.headings)):
@@ -99,7 +104,7 @@ class TextTable:
         yield columns
 
     def _block(self, columns: list[int]) -> RichTable:
-        # At its own width, so that a narrow terminal wraps it and Rich drops no digit.
+        # The block keeps its own width, so that a narrow terminal wraps it and Rich drops no digit.
         table = RichTable(
             box=box.SIMPLE_HEAD,
             show_edge=False,
@@ -108,9 +113,9 @@ class TextTable:
             width=self._width(columns),
         )
         for column in columns:
-            words = any(row[column][:1].isalpha() for row in self.rows)
+            has_words = any(row[column][:1].isalpha() for row in self.rows)
             table.add_column(
-                Text(self.headings[column]), justify="left" if words else "right", no_wrap=True
+                Text(self.headings[column]), justify="left" if has_words else "right", no_wrap=True
             )
         for row in self.rows:
             table.add_row(*(Text(row[column]) for column in columns))
@@ -124,41 +129,62 @@ def runs_table(
     labels: int | None = None,
     units: Mapping[str, str] | None = None,
 ) -> TextTable:
-    """A row for each run: its `values`, then the named figures. Below, why any run failed.
+    """Lay out a row for each run, and say below why any run failed.
 
-    `units` gives those of the figures that follow the plant, such as `input_rms`.
+    Args:
+        runs: As in `Result.runs`. The keys in their `values` give the first columns.
+        figures: The names of the figures that give the other columns.
+        title: The line above the table.
+        labels: How many columns each block of a wide table repeats. By default those of the keys.
+        units: The units of figures that depend on the plant, such as `input_rms`.
     """
     keys = list(dict.fromkeys(key for run in runs for key in run["values"]))
-    styles = [_FIGURES.get(name, (name.replace("_", "\n"), ".4g")) for name in figures]
-    rows = [
-        [run["values"].get(key) for key in keys]
-        + [
-            format_value(run.get(name), spec)
-            for name, (_, spec) in zip(figures, styles, strict=True)
-        ]
-        for run in runs
-    ]
-    headings = [key.replace(".", ".\n", 1) for key in keys]
-    for name, (heading, _) in zip(figures, styles, strict=True):
+    headings = [key_heading(key) for key in keys]
+    rows = [[run["values"].get(key) for key in keys] for run in runs]
+    for name in figures:
+        heading, spec = _FIGURES.get(name, (name.replace("_", "\n"), ".4g"))
         unit = (units or {}).get(name, "1")
-        headings.append(heading if unit == "1" else f"{heading} ({unit})")
+        headings.append(heading + unit_suffix(unit))
+        for row, run in zip(rows, runs, strict=True):
+            row.append(format_value(run.get(name), spec))
     notes = failure_notes(run.get("reason") for run in runs) if "status" in figures else []
     return TextTable(headings, rows, title, len(keys) if labels is None else labels, notes)
 
 
+def key_heading(key: str) -> str:
+    """Break a scenario key after its table's name, which keeps its column narrow."""
+    return key.replace(".", ".\n", 1)
+
+
+def unit_suffix(unit: str) -> str:
+    """Give the end of a heading, such as " (m)". A pure number has none."""
+    return "" if unit == "1" else f" ({unit})"
+
+
 def failure_notes(reasons: Iterable[str | None]) -> list[str]:
-    """A line for each reason that runs failed for, with what to try."""
+    """Write a line for each reason that runs failed for, with what to try."""
     advice = {str(cause): cause.advice for cause in Cause}
-    return [
-        f"{'A run' if count == 1 else f'{count:,} runs'} failed because {reason}. "
-        f"{advice.get(reason, '')}".strip()
-        for reason, count in Counter(filter(None, reasons)).items()
-    ]
+    notes = []
+    for reason, count in Counter(filter(None, reasons)).items():
+        subject = "A run" if count == 1 else f"{count:,} runs"
+        notes.append(f"{subject} failed because {reason}. {advice.get(reason, '')}".strip())
+    return notes
 
 
 def stack(*parts: RenderableType) -> Group:
-    """Tables and paragraphs, with a blank line between them. Empty text is left out."""
-    shown = [
-        Text(printable(part)) if isinstance(part, str) else part for part in parts if part != ""
-    ]
-    return Group(*[item for part in shown for item in (Text(), part)][1:])
+    """Join tables and paragraphs, with a blank line between them. Empty text is left out."""
+    shown: list[RenderableType] = []
+    for part in parts:
+        if part == "":
+            continue
+        if shown:
+            shown.append(Text())
+        shown.append(Text(printable(part)) if isinstance(part, str) else part)
+    return Group(*shown)
+
+
+def rendered(content: RenderableType, console: Console) -> str:
+    """Give the text that a console would print, with no line cut short or padded with spaces."""
+    with console.capture() as capture:
+        console.print(content, crop=False)
+    return "\n".join(line.rstrip() for line in capture.get().splitlines())

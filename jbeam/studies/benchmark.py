@@ -4,7 +4,8 @@ import dataclasses
 import json
 import platform
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,33 +15,54 @@ from jbeam.compiler.precision import float64
 from jbeam.execution import devices
 from jbeam.execution.batch import evaluate_columns
 from jbeam.loop.loop import Loop
-from jbeam.results.result import strict_json
+from jbeam.results.strict_json import strict_json
 from jbeam.results.tables import TextTable, format_value, stack
 from jbeam.scenario.scenario import Scenario, build
 from jbeam.studies.options import Progress, silent
 
-_SMALLEST, _GROWTH = 8, 4
-_ENOUGH_SECONDS = {"cpu": 1.0, "gpu": 20.0}  # A batch this long is the device's last.
-_VARIED, _SPREAD = "filter.gain", 0.01  # Were all runs the same, XLA could compute only one.
+# The first batch has this many runs.
+_SMALLEST = 8
+# Each further batch is this many times as large as the one before it.
+_GROWTH = 4
+# A batch that takes longer than this is its device's last.
+_ENOUGH_SECONDS = {"cpu": 1.0, "gpu": 20.0}
+# The runs of a batch differ in this key, because XLA could compute equal runs only once.
+_VARIED = "filter.gain"
+# The last run's value of that key is larger than the first run's by this share.
+_SPREAD = 0.01
+
+
+@dataclasses.dataclass
+class Batch:
+    """The timing of one batch. Its fields are those of the JSON."""
+
+    device: str
+    runs: int
+    first_seconds: float
+    """The time of the first call, which may have to compile."""
+    seconds: float
+    """The time of the next call."""
+    runs_a_second: float
 
 
 @dataclasses.dataclass
 class Benchmark:
+    """The timings of all batches, and the machine that gave them."""
+
     hardware: dict[str, str]
     samples: int
-    """In one run."""
-    batches: list[dict[str, Any]]
+    """The length of one run."""
+    batches: list[Batch]
     difference_db: float | None
     """The median difference between the CPU's and the GPU's attenuations of the same runs."""
 
     @property
     def break_even(self) -> int | None:
         """The smallest batch that the GPU ran faster than the CPU ran any."""
-        cpu, gpu = (
-            [row for row in self.batches if row["device"] == name] for name in ("cpu", "gpu")
-        )
-        best = max((row["runs_a_second"] for row in cpu), default=np.inf)
-        return next((row["runs"] for row in gpu if row["runs_a_second"] > best), None)
+        on_cpu = [batch for batch in self.batches if batch.device == "cpu"]
+        on_gpu = [batch for batch in self.batches if batch.device == "gpu"]
+        best = max((batch.runs_a_second for batch in on_cpu), default=np.inf)
+        return next((batch.runs for batch in on_gpu if batch.runs_a_second > best), None)
 
     def to_json(self) -> str:
         return json.dumps(strict_json(dataclasses.asdict(self) | {"break_even": self.break_even}))
@@ -48,12 +70,13 @@ class Benchmark:
     def __rich__(self) -> RenderableType:
         rows = [
             [
-                row["device"],
-                f"{row['runs']:,}",
-                *(format_value(row[name], ".3f") for name in ("first_seconds", "seconds")),
-                f"{row['runs_a_second']:,.1f}",
+                batch.device,
+                f"{batch.runs:,}",
+                format_value(batch.first_seconds, ".3f"),
+                format_value(batch.seconds, ".3f"),
+                f"{batch.runs_a_second:,.1f}",
             ]
-            for row in self.batches
+            for batch in self.batches
         ]
         headings = ["device", "batch", "first call\n(s)", "next call\n(s)", "runs a\nsecond"]
         table = TextTable(headings, rows, f"Batches of runs of {self.samples:,} samples")
@@ -77,41 +100,62 @@ class Benchmark:
 def benchmark(
     scenario: Scenario, most_runs: int, device: str = "auto", progress: Progress = silent
 ) -> Benchmark:
-    """Batches of growing size, up to `most_runs`. With "auto", on the CPU and on any GPU."""
+    """Time batches of growing size, up to `most_runs`.
+
+    The device "auto" stands for the CPU and any GPU.
+    """
     with devices.use_device(device):
         names = ["gpu" if devices.runs_wide(1) else "cpu"]
-        names += ["gpu"] * (names == ["cpu"] and device == "auto" and bool(devices.gpus()))
+        if names == ["cpu"] and device == "auto" and devices.gpus():
+            names.append("gpu")
         loop = build(scenario)
-    sizes = [min(_SMALLEST, most_runs)]
-    while sizes[-1] < most_runs:
-        sizes.append(min(_GROWTH * sizes[-1], most_runs))
-    batches, found = [], dict[Any, Any]()
-    for number, name in enumerate(names):
-        for done, runs in enumerate(sizes, 1):
+    sizes = list(_batch_sizes(most_runs))
+    batches = []
+    first_attenuations: dict[str, np.ndarray] = {}
+    for devices_done, name in enumerate(names):
+        for sizes_done, runs in enumerate(sizes, 1):
             with devices.use_device(name):
-                (first, attenuation), (seconds, _) = (_timed(loop, runs) for _ in range(2))
-            found.setdefault(name, attenuation)
-            figures = {"first_seconds": first, "seconds": seconds, "runs_a_second": runs / seconds}
-            batches.append({"device": name, "runs": runs, **figures})
-            last = seconds > _ENOUGH_SECONDS[name]
-            progress(number * len(sizes) + (len(sizes) if last else done), len(names) * len(sizes))
-            if last:
+                first = _timed(loop, runs)
+                second = _timed(loop, runs)
+            first_attenuations.setdefault(name, first.attenuation_db)
+            batches.append(Batch(name, runs, first.seconds, second.seconds, runs / second.seconds))
+            is_last = second.seconds > _ENOUGH_SECONDS[name]
+            done = len(sizes) if is_last else sizes_done
+            progress(devices_done * len(sizes) + done, len(names) * len(sizes))
+            if is_last:
                 break
-    difference = float(np.median(abs(found["gpu"] - found["cpu"]))) if len(found) > 1 else None
+    difference = None
+    if len(names) > 1:
+        difference = float(np.median(abs(first_attenuations["gpu"] - first_attenuations["cpu"])))
     return Benchmark(_hardware(), loop.steps, batches, difference)
 
 
-def _timed(loop: Loop, runs: int) -> tuple[float, np.ndarray]:
+def _batch_sizes(most_runs: int) -> Iterator[int]:
+    size = _SMALLEST
+    while size < most_runs:
+        yield size
+        size *= _GROWTH
+    yield most_runs
+
+
+class _Call(NamedTuple):
+    """How long one evaluation of a batch took, and what it gave for each run."""
+
+    seconds: float
+    attenuation_db: np.ndarray
+
+
+def _timed(loop: Loop, runs: int) -> _Call:
     gains = loop.leaf(_VARIED) * np.linspace(1, 1 + _SPREAD, runs)
     began = time.perf_counter()
     summary = evaluate_columns(loop, {_VARIED: gains})
-    return time.perf_counter() - began, np.asarray(summary.attenuation_db)
+    return _Call(time.perf_counter() - began, np.asarray(summary.attenuation_db))
 
 
 def _hardware() -> dict[str, str]:
-    gpus, python = devices.gpus(), platform.python_version()
-    return {
-        "cpu": f"{devices.workers()} × {platform.machine()} core",
-        **({"gpu": f"{len(gpus)} × {gpus[0].device_kind}"} if gpus else {}),
-        "software": f"{platform.system()}, Python {python}, JAX {jax.__version__}",
-    }
+    hardware = {"cpu": f"{devices.workers()} × {platform.machine()} core"}
+    if gpus := devices.gpus():
+        hardware["gpu"] = f"{len(gpus)} × {gpus[0].device_kind}"
+    python = platform.python_version()
+    hardware["software"] = f"{platform.system()}, Python {python}, JAX {jax.__version__}"
+    return hardware

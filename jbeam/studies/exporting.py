@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from jbeam.exporting.shipped import destination_of, shipped_chain
 from jbeam.exporting.vectors import self_test_vectors
 from jbeam.loop.loop import Loop, sampled_plant, unsupervised
 from jbeam.results.result import Result, summary_variables
+from jbeam.results.runs import only_run
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.scenario.loading import ScenarioLike
 from jbeam.scenario.model_free import SOURCE, Wiring, to_export
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
+# The table of costs has these figures, under these headings.
 _COSTS = {
     "state_bytes": "state\n(bytes)",
     "constant_bytes": "constants\n(bytes)",
@@ -38,9 +41,10 @@ _COSTS = {
     "clock_mhz": "clock\n(MHz)",
     "highest_rate": "highest rate\n(Hz)",
 }
-# In degrees. A sample of delay, or a mode that moves by a percent, can take more than this.
+# A phase margin of fewer degrees than this gets a warning, because a sample of delay or a mode
+# that moves by a percent can take it all.
 _LEAST_PHASE_MARGIN = 15.0
-_MARGINS = ("gain rise\n(dB)", "gain fall\n(dB)", "phase\n(deg)", "delay\n(s)", "modulus")
+_MARGIN_HEADINGS = ("gain rise\n(dB)", "gain fall\n(dB)", "phase\n(deg)", "delay\n(s)", "modulus")
 
 
 class Export(Result):
@@ -56,8 +60,7 @@ class Export(Result):
 
     @property
     def runs(self) -> list[dict[str, Any]]:
-        scalars = {str(name): item.item() for name, item in self._dataset.items() if not item.dims}
-        return [{"values": {}, **scalars}]
+        return [only_run(self._dataset)]
 
     def to_control(self) -> Any:
         """The frozen controller as a python-control system, from the measurement to the command.
@@ -65,9 +68,10 @@ class Export(Result):
         The minus sign of the feedback is inside it. FxLMS's input is the disturbance, and RCAC
         with `feedforward` takes the disturbance as its last input.
         """
-        if "A" not in self._dataset:
+        if not _is_frozen(self._dataset):
             raise InputError("This export holds no frozen controller. Export with frozen=True.")
-        system, about = [self._dataset[name].values for name in "ABCD"], self._dataset.attrs
+        about = self._dataset.attrs
+        system = [self._dataset[name].values for name in "ABCD"]
         outputs, inputs = system[-1].shape
         first, *others = about["frozen_input"].split(" and ")
         names = [f"{first}[{i}]" for i in range(inputs - len(others))]
@@ -94,19 +98,28 @@ class Export(Result):
         return self.figures().get("sensitivity") or self_test_figure(self._dataset)
 
     def __rich__(self) -> "RenderableType":
-        about, (run,) = self._dataset.attrs, self.runs
-        name, precision, needed = about["name"], about["precision"], 1 / about["sample_time"]
-        costs = [[format_value(run[key], "g" if "clock" in key else ",.0f") for key in _COSTS]]
-        return stack(
-            self._simulated(),
-            TextTable(list(_COSTS.values()), costs, f"{name}.c in {precision}", labels=0),
-            f"The scenario samples at {needed:g} Hz"
-            + (", which is faster than that" if needed > run["highest_rate"] else "")
-            + f". The stack and the highest rate are estimates, for a processor with {precision} "
-            "in hardware." + (" A Cortex-M4F has only float32." if precision == "float64" else ""),
-            *([self._about_fmu()] if "fmu" in self._dataset else ()),
-            *(self._frozen_parts() if "A" in self._dataset else ()),
+        parts = [self._simulated(), *self._cost_parts()]
+        if "fmu" in self._dataset:
+            parts.append(self._about_fmu())
+        if _is_frozen(self._dataset):
+            parts += self._frozen_parts()
+        return stack(*parts)
+
+    def _cost_parts(self) -> "list[RenderableType]":
+        about = self._dataset.attrs
+        (run,) = self.runs
+        precision = about["precision"]
+        costs = [format_value(run[key], "g" if key == "clock_mhz" else ",.0f") for key in _COSTS]
+        title = f"{about['name']}.c in {precision}"
+        rate = 1 / about["sample_time"]
+        too_fast = ", which is faster than that" if rate > run["highest_rate"] else ""
+        remark = (
+            f"The scenario samples at {rate:g} Hz{too_fast}. The stack and the highest rate are "
+            f"estimates, for a processor with {precision} in hardware."
         )
+        if precision == "float64":
+            remark += " A Cortex-M4F has only float32."
+        return [TextTable(list(_COSTS.values()), [costs], title, labels=0), remark]
 
     @property
     def _fmu_file(self) -> str:
@@ -122,18 +135,18 @@ class Export(Result):
         )
 
     def _simulated(self) -> "RenderableType":
-        shown = ["attenuation_db", "rms_attenuation_db", "saturated_share", "status"]
+        attenuations = ["attenuation_db", "rms_attenuation_db"]
         title = "The controller in simulation"
         if self._dataset.attrs.get("model_free"):
             title = "On a made-up rig, and not yours"
         # A result of an earlier release has only the figures of the scenario's own run.
         if "sustained_db" in self._dataset:
-            shown[:2] = ["sustained_db"]
+            attenuations = ["sustained_db"]
             duration = self._dataset["sustained_db"].attrs["duration"]
             title += f", over the second half of {duration:g} s"
-        return runs_table(self.runs, shown, title)
+        return runs_table(self.runs, [*attenuations, "saturated_share", "status"], title)
 
-    def _frozen_parts(self) -> list[Any]:
+    def _frozen_parts(self) -> "list[RenderableType]":
         figures = frozen_figures(self._dataset)
         head = f"The frozen controller has {figures['states']} states"
         if "stable" not in figures:
@@ -146,13 +159,15 @@ class Export(Result):
             for number, row in enumerate(zip(*figures["margins"].values(), strict=True), 1)
         ]
         return [
-            TextTable(["actuator", *_MARGINS], rows, "Stability margins of the frozen loop"),
+            TextTable(
+                ["actuator", *_MARGIN_HEADINGS], rows, "Stability margins of the frozen loop"
+            ),
             f"{head}. Its loop is stable, and slowest in {radius}.",
         ]
 
     def _json_fields(self) -> dict[str, Any]:
         fields = {key: self._dataset.attrs[key] for key in ("name", "precision")}
-        frozen = frozen_figures(self._dataset) if "A" in self._dataset else None
+        frozen = frozen_figures(self._dataset) if _is_frozen(self._dataset) else None
         fmu = None
         if "fmu" in self._dataset:
             platform = self._dataset["fmu"].attrs["platform"]
@@ -161,7 +176,7 @@ class Export(Result):
 
     def _text_files(self, folder: Path) -> dict[str, str | bytes]:
         files: dict[str, str | bytes] = {**self.files}
-        if "A" in self._dataset:
+        if _is_frozen(self._dataset):
             files[f"{self._dataset.attrs['name']}_frozen.mat"] = mat_file(self._dataset)
         if "fmu" in self._dataset:
             files[self._fmu_file] = self._dataset["fmu"].values.tobytes()
@@ -213,10 +228,10 @@ def export(
         clock: The processor's clock in MHz, for the estimate of the highest sample rate.
         overwrite: Whether to replace a result that `out` holds.
         model_free: Whether to export the controller that learns its own rig, with no scenario.
-        sample_time: That controller's, in seconds.
+        sample_time: The model-free controller's sample time, in seconds.
         limit: Its largest command.
-        actuators: How many its rig has. By default one.
-        sensors: The same.
+        actuators: How many actuators its rig has. By default one.
+        sensors: How many sensors its rig has. By default one.
 
     Returns:
         The C files, their memory and work, and the simulated run.
@@ -248,9 +263,15 @@ def export(
     return result
 
 
+def _is_frozen(data: xr.Dataset) -> bool:
+    """Tell whether an export holds the frozen controller's matrices."""
+    return "A" in data
+
+
 def _c_dataset(
     scenario: Scenario, loop: Loop, name: str, precision: str, clock: float, fmu: bool
 ) -> xr.Dataset:
+    """Simulate the loop, and write its digital chain as C."""
     plant = sampled_plant(loop)
     judged = judge_at_length(loop, plant)
     figures = summary_variables(judged.summary, (), loop.units)
@@ -294,34 +315,50 @@ def _stored(unit: Archive) -> xr.Variable:
     return xr.Variable("fmu_byte", np.frombuffer(unit.content, np.uint8), about)
 
 
-def _doubts(data: xr.Dataset, loop: Loop) -> list[str]:
-    """What someone should know before this controller drives an actuator."""
-    status, commands = data["status"].item(), data["self_test_command"]
-    margins = frozen_figures(data).get("margins") if "A" in data else None
+def _doubts(data: xr.Dataset, loop: Loop) -> Iterator[str]:
+    """Say what someone should know before this controller drives an actuator."""
+    if "fmu" in data and (why_no_binary := data["fmu"].attrs["why_no_binary"]):
+        unit = f"{data.attrs['name']}.fmu"
+        yield (
+            f"{unit} holds the sources but no binary, because {why_no_binary}. To add one, install "
+            "gcc or clang, or name a compiler in the environment variable CC, and export again. "
+            f"Or, with FMPy on the computer that is to run it: fmpy compile {unit}"
+        )
+    if loop.actuator.limit is None:
+        yield "Nothing limits the command. Set actuator.limit before this drives a rig."
+    if loop.supervisor is None:
+        yield (
+            "Nothing switches this controller off if it turns unstable. Add a [supervisor] table, "
+            "as jbeam tune --robust does, and check it with: jbeam sensitivity --analysis events"
+        )
+    status = data["status"].item()
+    if status in ("amplified", "failed"):
+        yield (
+            f"In simulation, this controller's run ends as {status}. Tune it before it drives a "
+            "rig: jbeam tune --robust."
+        )
+    commands = data["self_test_command"]
+    if commands.attrs["cut_short"]:
+        yield (
+            f"The self-test stops after {len(commands)} samples, because its commands then "
+            f"overflow or depend on rounding. Check that {data.attrs['precision']} suits this "
+            "controller."
+        )
+    if _is_frozen(data):
+        yield from _frozen_doubts(data)
+
+
+def _frozen_doubts(data: xr.Dataset) -> Iterator[str]:
+    if data.get("pole_radius", 0) >= 1:
+        yield (
+            "The frozen controller makes the loop unstable, so do not run it. A longer duration, "
+            "or jbeam tune --robust, may give a stable one."
+        )
+    margins = frozen_figures(data).get("margins")
     phase_margin = min(margins["phase_deg"]) if margins else math.inf
-    unit = f"{data.attrs['name']}.fmu"
-    why_no_binary = data["fmu"].attrs["why_no_binary"] if "fmu" in data else ""
-    doubts = {
-        f"{unit} holds the sources but no binary, because {why_no_binary}. To add one, install gcc "
-        "or clang, or name a compiler in the environment variable CC, and export again. Or, with "
-        f"FMPy on the computer that is to run it: fmpy compile {unit}": why_no_binary,
-        "Nothing limits the command. Set actuator.limit before this drives a rig.": (
-            loop.actuator.limit is None
-        ),
-        "Nothing switches this controller off if it turns unstable. Add a [supervisor] table, as "
-        "jbeam tune --robust does, and check it with: jbeam sensitivity --analysis events": (
-            loop.supervisor is None
-        ),
-        f"In simulation, this controller's run ends as {status}. Tune it before it drives a rig: "
-        "jbeam tune --robust.": status in ("amplified", "failed"),
-        f"The self-test stops after {len(commands)} samples, because its commands then overflow or "
-        f"depend on rounding. Check that {data.attrs['precision']} suits this controller.": (
-            commands.attrs["cut_short"]
-        ),
-        "The frozen controller makes the loop unstable, so do not run it. A longer duration, or "
-        "jbeam tune --robust, may give a stable one.": data.get("pole_radius", 0) >= 1,
-        f"The frozen loop has a phase margin of only {phase_margin:.2g}°, so a rig that differs a "
-        "little from the model will make it unstable. Run the adaptive controller, or raise "
-        "its control weight.": phase_margin < _LEAST_PHASE_MARGIN,
-    }
-    return [doubt for doubt, holds in doubts.items() if holds]
+    if phase_margin < _LEAST_PHASE_MARGIN:
+        yield (
+            f"The frozen loop has a phase margin of only {phase_margin:.2g}°, so a rig that "
+            "differs a little from the model will make it unstable. Run the adaptive controller, "
+            "or raise its control weight."
+        )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jbeam.blocks.plants.base import AbstractStructure, Sketch
+from jbeam.blocks.plants.base import AbstractPlant, AbstractStructure, Sketch
 from jbeam.compiler import xla
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError
@@ -17,7 +17,8 @@ from jbeam.linear.limit import physical_limit
 from jbeam.loop.loop import Loop
 from jbeam.results.formats import csv_cell
 from jbeam.results.result import Result
-from jbeam.results.tables import TextTable, format_value, stack
+from jbeam.results.runs import rows_from_columns
+from jbeam.results.tables import TextTable, format_value, stack, unit_suffix
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.scenario.scenario import build
 from jbeam.units import quotient
@@ -26,11 +27,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
+# The table lists at most this many modes.
 _SHOWN_MODES = 20
-_RESOLVED_MODES = 100
-_FREQUENCIES = 500
-_AROUND_A_MODE = np.array([-4, -2, -1, -0.5, -0.1, 0.1, 0.5, 1, 2, 4])  # in damping ratios
+# A beam's drawing shows the shapes of this many modes.
 _DRAWN_MODES = 4
+# The responses are computed at this many frequencies, evenly spaced on a logarithmic scale.
+_FREQUENCIES = 500
+# So many of the lowest modes get further frequencies, because a narrow peak would fall between.
+_RESOLVED_MODES = 100
+# Those lie at these relative distances from their mode, as multiples of its damping ratio.
+_AROUND_A_MODE = np.array([-4, -2, -1, -0.5, -0.1, 0.1, 0.5, 1, 2, 4])
 
 
 class Inspection(Result):
@@ -41,11 +47,11 @@ class Inspection(Result):
     @property
     def modes(self) -> list[dict[str, float]]:
         """The undamped natural `frequency` in hertz, rising, and the `damping_ratio`."""
-        data = self._dataset
-        pairs = zip(data["natural_frequency"].values, data["damping_ratio"].values, strict=True)
-        return [
-            {"frequency": float(hertz), "damping_ratio": float(ratio)} for hertz, ratio in pairs
-        ]
+        columns = {
+            "frequency": self._dataset["natural_frequency"].values.tolist(),
+            "damping_ratio": self._dataset["damping_ratio"].values.tolist(),
+        }
+        return rows_from_columns(columns)
 
     @property
     def limit_db(self) -> float | None:
@@ -62,12 +68,13 @@ class Inspection(Result):
         from jbeam.plots.beam import beam_figure
         from jbeam.plots.inspection import response_figure
 
-        data = self._dataset
-        drawing = {"beam": beam_figure(data)} if "mode_shape" in data else {}
-        return {"frequency_response": response_figure(data), **drawing}
+        figures = {"frequency_response": response_figure(self._dataset)}
+        if "mode_shape" in self._dataset:
+            figures["beam"] = beam_figure(self._dataset)
+        return figures
 
     def __rich__(self) -> "RenderableType":
-        modes, data = self.modes, self._dataset
+        modes = self.modes
         rows = [
             [number, format_value(mode["frequency"], "#.5g"), f"{mode['damping_ratio']:.4f}"]
             for number, mode in enumerate(modes[:_SHOWN_MODES], 1)
@@ -78,7 +85,7 @@ class Inspection(Result):
         limit = "none" if self.limit_db is None else f"{self.limit_db:.2f} dB"
         return stack(
             TextTable(["mode", "frequency\n(Hz)", "damping\nratio"], rows, title),
-            _tones_table(data) if data.sizes["tone"] else "",
+            _tones_table(self._dataset) if self._dataset.sizes["tone"] else "",
             f"Physical limit: {limit}. {self.runs[0]['limit_reason']}",
         )
 
@@ -88,17 +95,9 @@ class Inspection(Result):
     def _text_files(self, folder: Path) -> dict[str, str]:
         import pandas
 
-        data = self._dataset
-        responses = {"frequency (Hz)": data["frequency"].values}
-        for name, variable in data.items():
-            if "frequency" in variable.dims:
-                output, _, part = str(name).partition("_")
-                for path in variable.stack(path=(output, "source")).T:
-                    number, source = path["path"].item()
-                    unit = _unit(data, output, source) if part == "gain" else f" ({path.units})"
-                    responses[f"{source} to {output} {number} {part}{unit}"] = path.values
         modes = pandas.DataFrame(self.modes).rename(columns={"frequency": "frequency (Hz)"})
-        tables = {"modes.csv": modes, "frequency_response.csv": pandas.DataFrame(responses)}
+        responses = pandas.DataFrame(_response_columns(self._dataset))
+        tables = {"modes.csv": modes, "frequency_response.csv": responses}
         return {
             name: table.rename(columns=csv_cell).to_csv(index=False, lineterminator="\n")
             for name, table in tables.items()
@@ -134,44 +133,51 @@ def inspect(scenario: ScenarioLike) -> Inspection:
             f"{scenario.source}: the plant has no finite linearisation at its initial state. "
             "Check its values, and smooth any root or norm in its vector field."
         )
-    modes, limit = dynamics.modes(loop, plant), physical_limit(loop)
+    modes = dynamics.modes(loop, plant)
+    limit = physical_limit(loop)
     tones = np.unique(getattr(loop.disturbance, "frequency", []))
-    units, names = loop.units, scenario.tables.plant.judged_names()
-    sources = [units.input] * plant.inputs + [units.disturbance]
     frequency = _frequencies(loop, modes, tones, plant.discrete)
     sensed, judged = dynamics.responses(loop, plant, frequency)
 
-    def polar(output: str, response: np.ndarray, unit: str) -> dict[str, Any]:
-        dims = ("frequency", output, "source")
-        each = [quotient(unit, source) for source in sources]
-        phase = np.degrees(np.unwrap(np.angle(response), axis=0))
-        return {
-            f"{output}_gain": (dims, np.abs(response), {"units": " or ".join(dict.fromkeys(each))}),
-            f"{output}_gain_unit": ("source", each),
-            f"{output}_phase": (dims, phase, {"units": "degrees"}),
-        }
-
+    units = loop.units
+    source_units = [units.input] * plant.inputs + [units.disturbance]
     hertz = {"units": "Hz"}
-    about_limit = {"units": "dB", "reason": limit.reason}
-    dataset = xr.Dataset(
-        {
-            "natural_frequency": ("mode", modes.frequency, hertz),
-            "damping_ratio": ("mode", modes.damping_ratio, {"units": "1"}),
-            **polar("point", judged, units.judged),
-            **polar("sensor", sensed, units.measurement(loop.sensor.measures)),
-            **({} if names is None else {"point_name": ("point", names)}),
-            **_drawing(loop.plant),
-            "limit_db": ((), np.nan if limit.db is None else limit.db, about_limit),
-            "nyquist_frequency": ((), 0.5 / loop.sample_time, hertz),
-        },
-        {
-            "frequency": ("frequency", frequency, hertz),
-            "tone": ("tone", tones, hertz),
-            "source": [*(f"actuator {n + 1}" for n in range(plant.inputs)), "disturbance"],
-        },
-    )
+    variables: dict[str, object] = {
+        "natural_frequency": ("mode", modes.frequency, hertz),
+        "damping_ratio": ("mode", modes.damping_ratio, {"units": "1"}),
+    }
+    variables |= _gain_and_phase("point", judged, units.judged, source_units)
+    sensor_unit = units.measurement(loop.sensor.measures)
+    variables |= _gain_and_phase("sensor", sensed, sensor_unit, source_units)
+    if (names := scenario.tables.plant.judged_names()) is not None:
+        variables["point_name"] = ("point", names)
+    variables |= _drawing(loop.plant)
+    limit_db = np.nan if limit.db is None else limit.db
+    variables["limit_db"] = ((), limit_db, {"units": "dB", "reason": limit.reason})
+    variables["nyquist_frequency"] = ((), 0.5 / loop.sample_time, hertz)
+    coordinates = {
+        "frequency": ("frequency", frequency, hertz),
+        "tone": ("tone", tones, hertz),
+        "source": [*(f"actuator {n + 1}" for n in range(plant.inputs)), "disturbance"],
+    }
+    dataset = xr.Dataset(variables, coordinates)
     numbers = {name: np.arange(dataset.sizes[name]) + 1 for name in ("mode", "point", "sensor")}
     return Inspection.of(scenario, dataset.assign_coords(numbers))
+
+
+def _gain_and_phase(
+    output: str, response: np.ndarray, unit: str, source_units: list[str]
+) -> dict[str, xr.Variable]:
+    """Store the complex responses of the outputs "point" or "sensor", which are in `unit`."""
+    dims = ("frequency", output, "source")
+    gain_units = [quotient(unit, source_unit) for source_unit in source_units]
+    any_unit = " or ".join(dict.fromkeys(gain_units))
+    phase = np.degrees(np.unwrap(np.angle(response), axis=0))
+    return {
+        f"{output}_gain": xr.Variable(dims, np.abs(response), {"units": any_unit}),
+        f"{output}_gain_unit": xr.Variable("source", gain_units),
+        f"{output}_phase": xr.Variable(dims, phase, {"units": "degrees"}),
+    }
 
 
 @xla.jit
@@ -179,48 +185,69 @@ def _sketch(structure: AbstractStructure) -> Sketch | None:
     return structure.sketch()
 
 
-def _drawing(plant: Any) -> dict[str, Any]:
-    """The variables that a beam is drawn from. Any other plant has none."""
-    if not isinstance(plant, AbstractStructure) or (sketch := _sketch(plant)) is None:
+def _drawing(plant: AbstractPlant) -> dict[str, xr.Variable]:
+    """Give the variables that a beam is drawn from. Any other plant has none."""
+    sketch = _sketch(plant) if isinstance(plant, AbstractStructure) else None
+    if sketch is None:
         return {}
     parts = [
-        (role, *place)
+        (role, middle, length)
         for role, (middles, lengths) in sketch.parts.items()
         if middles is not None
-        for place in np.broadcast(middles, 0.0 if lengths is None else lengths)
+        for middle, length in np.broadcast(middles, 0.0 if lengths is None else lengths)
     ]
     roles, middles, lengths = map(np.array, zip(*parts, strict=True))
-    shapes, metres = np.asarray(sketch.shapes)[:, :_DRAWN_MODES], {"units": "m"}
+    shapes = np.asarray(sketch.shapes)[:, :_DRAWN_MODES]
+    # A shape's sign is arbitrary, so each is turned to begin upwards.
+    shapes = shapes * np.sign(shapes[1])
+    metres = {"units": "m"}
     about = {"units": "1/kg^0.5", "supports": sketch.supports, "patch_faces": sketch.patch_faces}
     return {
-        "position": ("position", np.asarray(sketch.position), metres),
-        "drawn_mode": ("drawn_mode", np.arange(len(shapes.T)) + 1),
-        "mode_shape": (("position", "drawn_mode"), shapes * np.sign(shapes[1]), about),
-        "part_role": ("part", roles),
-        "part_position": ("part", middles, metres),
-        "part_length": ("part", lengths, metres),
+        "position": xr.Variable("position", np.asarray(sketch.position), metres),
+        "drawn_mode": xr.Variable("drawn_mode", np.arange(shapes.shape[1]) + 1),
+        "mode_shape": xr.Variable(("position", "drawn_mode"), shapes, about),
+        "part_role": xr.Variable("part", roles),
+        "part_position": xr.Variable("part", middles, metres),
+        "part_length": xr.Variable("part", lengths, metres),
     }
 
 
 def _frequencies(
     loop: Loop, modes: dynamics.Modes, tones: np.ndarray, discrete: bool
 ) -> np.ndarray:
-    """From below the first mode to the sample rate, with the tones and every resonance's peak."""
+    """Choose frequencies from below the first mode to the sample rate, with every tone and peak.
+
+    A discrete plant's response only repeats above the Nyquist frequency, so they end there.
+    """
     nyquist = 0.5 / loop.sample_time
-    moving = modes.frequency[(modes.frequency > 0) & (modes.damping_ratio < 1)]
-    low = min([nyquist / 10, *tones, *moving[:1]]) / 5
-    high = nyquist if discrete else 2 * max([nyquist, *tones, *moving[:1]])
+    oscillating = modes.frequency[(modes.frequency > 0) & (modes.damping_ratio < 1)]
+    must_show = [*tones, *oscillating[:1]]
+    low = min([nyquist / 10, *must_show]) / 5
+    high = nyquist if discrete else 2 * max([nyquist, *must_show])
     widths = np.clip(modes.damping_ratio, 1e-4, 0.1)[:, None]
     peaks = (modes.frequency[:, None] * (1 + widths * _AROUND_A_MODE))[:_RESOLVED_MODES]
     inside = peaks[(peaks > low) & (peaks < high)]
     return np.unique(np.concatenate([np.geomspace(low, high, _FREQUENCIES), inside, tones]))
 
 
-def _unit(data: xr.Dataset, output: str, source: str) -> str:
-    """The end of a gain's heading. An older result has one unit for all of its sources."""
-    each = data.get(f"{output}_gain_unit")
-    unit = data[f"{output}_gain"].units if each is None else each.sel(source=source).item()
-    return "" if unit == "1" else f" ({unit})"
+def _gain_unit(data: xr.Dataset, output: str, source: str) -> str:
+    """Find the unit of a path's gain. An earlier release stored one unit for all sources."""
+    units = data.get(f"{output}_gain_unit")
+    return data[f"{output}_gain"].units if units is None else units.sel(source=source).item()
+
+
+def _response_columns(data: xr.Dataset) -> dict[str, np.ndarray]:
+    """Give a column to the gain and to the phase of every path, by its heading."""
+    columns = {"frequency (Hz)": data["frequency"].values}
+    for name, variable in data.items():
+        if "frequency" not in variable.dims:
+            continue
+        output, _, quantity = str(name).partition("_")
+        for path in variable.stack(path=(output, "source")).T:
+            number, source = path["path"].item()
+            unit = _gain_unit(data, output, source) if quantity == "gain" else path.units
+            columns[f"{source} to {output} {number} {quantity}{unit_suffix(unit)}"] = path.values
+    return columns
 
 
 def _tones_table(data: xr.Dataset) -> TextTable:
@@ -230,5 +257,8 @@ def _tones_table(data: xr.Dataset) -> TextTable:
         for tone in data["tone"].values
         for name, gains in zip(names, data["point_gain"].sel(frequency=tone).values, strict=True)
     ]
-    sources = [f"from\n{name}{_unit(data, 'point', name)}" for name in data["source"].values]
+    sources = [
+        f"from\n{source}{unit_suffix(_gain_unit(data, 'point', source))}"
+        for source in data["source"].values
+    ]
     return TextTable(["tone\n(Hz)", "point", *sources], rows, "Gain to the judged points", labels=2)

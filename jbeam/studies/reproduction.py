@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from jbeam.compiler.precision import float64
 from jbeam.execution.devices import use_device
 from jbeam.execution.runs import groups
 from jbeam.loop.loop import sampled_plant
+from jbeam.loop.metrics import Summary
 from jbeam.results.result import Result, summary_variables
 from jbeam.results.tables import TextTable, failure_notes, format_value, stack
 from jbeam.scenario.scenario import Scenario
@@ -26,16 +28,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
+# A table has these dimensions.
 _CELL = ("frequency", "actuator_node")
-_NUDGED = "disturbance.amplitude"
+# The figures of a case show these signals.
 _DRAWN = ("displacement", "acceleration", "input", "coefficients")
-DIFFERS_DB = 3.0  # an entry further than this from the published value is marked
-NUDGE = 1e-8  # the relative change of the disturbance that tests whether an entry is repeatable
-REPEATS_DB = 0.005  # half the last digit that the paper prints
+# An entry that lies further than this from the published value is marked.
+_DIFFERS_DB = 3.0
+# Each entry is run again with a tiny change of this key, to see whether it is repeatable. A change
+# of the frequency would not do, because over a run it grows into a far larger change of phase.
+_NUDGED = "disturbance.amplitude"
+# That change is this share of the value.
+_NUDGE = 1e-8
+# A repeatable entry moves by less than this, which is half of the last digit that the paper prints.
+_REPEATS_DB = 0.005
 
-LEGEND = (
-    f"* differs from the paper by more than {DIFFERS_DB:g} dB.\n"
-    f"~ is not repeatable: scaling the force by 1 + {NUDGE:g} moves it {REPEATS_DB:g} dB or more."
+_LEGEND = (
+    f"* differs from the paper by more than {_DIFFERS_DB:g} dB.\n"
+    f"~ is not repeatable: scaling the force by 1 + {_NUDGE:g} moves it {_REPEATS_DB:g} dB or more."
 )
 
 
@@ -48,9 +57,11 @@ class Reproduction(Result):
     def runs(self) -> list[dict[str, Any]]:
         names = [name for name, item in self._dataset.items() if "frequency" in item.dims]
         rows = self._dataset[names].to_dataframe(["case", *_CELL]).reset_index("case")
-        return [
-            {"values": json.loads(row.pop("changes")), **row} for row in rows.to_dict("records")
-        ]
+        runs = []
+        for row in rows.to_dict("records"):
+            values = json.loads(row.pop("changes"))
+            runs.append({"values": values, **row})
+        return runs
 
     def figures(self) -> "dict[str, Figure]":
         from jbeam.plots.reproduction import reproduction_figures
@@ -67,7 +78,7 @@ class Reproduction(Result):
         return stack(
             "Attenuation in dB: ours, and the paper's in brackets.",
             *(case_table(data.sel(case=case)) for case in data["case"].values),
-            "\n".join([LEGEND, *failure_notes(run.get("reason") for run in self.runs)]),
+            "\n".join([_LEGEND, *failure_notes(run.get("reason") for run in self.runs)]),
         )
 
     def _json_fields(self) -> dict[str, Any]:
@@ -101,24 +112,7 @@ def reproduce(
     cases = [_Case(name, scenario, values) for name, scenario in scenarios.items()]
     for case in cases:
         check_trace_size(case.loops[0], case.name, copies=len(cases))
-    done, total = itertools.count(1), sum(len(case.loops) for case in cases)
-
-    # Compiling takes most of the time, and XLA does it outside the interpreter's lock.
-    pool = ThreadPoolExecutor(2 * len(cases))
-    try:
-        plants: dict[str, Future[list[AbstractSampledPlant]]] = {}
-        for case in cases:
-            if case.measures not in plants:  # The cases differ in nothing else before the sampler.
-                plants[case.measures] = pool.submit(case.sample_plants)
-        jobs = [
-            pool.submit(case.run, base, plants[case.measures], lambda: progress(next(done), total))
-            for case in cases
-        ]
-        parts = [job.result() for job in jobs]
-    finally:
-        for case in cases:
-            case.stopped = True
-        pool.shutdown(wait=False)
+    parts = _run_cases(cases, base, progress)
     dataset = xr.concat(parts, "case", data_vars="all", join="outer")
     example = f"node {base[NODE]}, {base[FREQUENCY]:g} Hz"
     dataset = dataset.assign_coords(case=list(scenarios)).assign_attrs(example=example)
@@ -126,62 +120,77 @@ def reproduce(
 
 
 class _Case:
-    """One table. `loops` holds its cells, and then the same cells with a nudged disturbance."""
+    """One of the paper's tables."""
 
-    def __init__(self, name: str, scenario: Scenario, values: Mapping[str, Any]) -> None:
-        self.name, self.scenario, self.measures = name, scenario, scenario["sensor.measures"]
-        self.stopped = False
+    def __init__(self, name: str, scenario: Scenario, values: Mapping[str, object]) -> None:
+        self.name = name
+        self.scenario = scenario
+        # A key that the user sets takes the place of the paper's value in every cell.
         self.cells = [
             Cell({key: value for key, value in own.items() if key not in values}, published)
             for own, published in published_cells(name)
         ]
         table = {key: [cell.values[key] for cell in self.cells] for key in self.cells[0].values}
-        ((_, loop, _),) = groups(scenario, table)
-        exact = [loop.set(cell.values) for cell in self.cells]
-        # Not the frequency: over a run, its nudge would grow into a far larger change of phase.
-        nudge = {_NUDGED: loop.leaf(_NUDGED) * (1 + NUDGE)}
-        self.loops = exact + [cell.set(nudge) for cell in exact]
+        # The cells differ only in arrays, so they all share one loop.
+        (chunk,) = groups(scenario, table)
+        exact = [chunk.loop.set(cell.values) for cell in self.cells]
+        nudge = {_NUDGED: chunk.loop.leaf(_NUDGED) * (1 + _NUDGE)}
+        self.loops = exact + [loop.set(nudge) for loop in exact]
+        """The loop of each cell, and then the same loops with a nudged disturbance."""
 
     @float64()
     @use_device()
-    def sample_plants(self) -> list[AbstractSampledPlant]:
-        return [sampled_plant(loop) for loop in self.loops if not self.stopped]
+    def sample_plants(self, stop: threading.Event) -> list[AbstractSampledPlant]:
+        """Sample the plant of each of the `loops`, until `stop` is set."""
+        return [sampled_plant(loop) for loop in self.loops if not stop.is_set()]
 
     @float64()
     @use_device()
     def run(
-        self, base: Scenario, sampled: Future[list[AbstractSampledPlant]], tick: Callable[[], None]
+        self,
+        base: Scenario,
+        sampling: Future[list[AbstractSampledPlant]],
+        count_run: Callable[[], None],
+        stop: threading.Event,
     ) -> xr.Dataset:
-        plants, summaries = sampled.result(), []
+        """Give the table, and the traces of the cell at the frequency and the node of `base`."""
+        plants = sampling.result()
+        summaries = []
         for loop, plant in zip(self.loops, plants, strict=True):
-            if self.stopped:
+            if stop.is_set():
                 return xr.Dataset()
             summaries.append(jax.device_get(judge(loop, plant)))
-            tick()
+            count_run()
         places = [(cell.values[FREQUENCY], cell.values[NODE]) for cell in self.cells]
         example = places.index((base[FREQUENCY], base[NODE]))
         traces = trace_dataset(self.loops[example], plants[example])
         # These traces are for the figures. `simulate` keeps every signal, in full precision.
         with np.errstate(over="ignore"):
             drawn = traces[[name for name in _DRAWN if name in traces]].astype(np.float32)
-        return self._table(summaries, places, base).merge(drawn, combine_attrs="override")
+        return self._table(summaries, base).merge(drawn, combine_attrs="override")
 
-    def _table(self, summaries: list[Any], places: list[Any], base: Scenario) -> xr.Dataset:
-        frequencies, nodes = (np.unique(column) for column in zip(*places, strict=True))
+    def _table(self, summaries: list[Summary], base: Scenario) -> xr.Dataset:
+        """Set the summaries of the `loops` beside the published values."""
+        frequencies = np.unique([cell.values[FREQUENCY] for cell in self.cells])
+        nodes = np.unique([cell.values[NODE] for cell in self.cells])
         shape = len(frequencies), len(nodes)
-        exact, nudged = (
-            jax.tree.map(lambda *parts: np.reshape(parts, shape), *half)
-            for half in (summaries[: len(places)], summaries[len(places) :])
-        )
+
+        def as_table(cells: list[Summary]) -> Summary:
+            return jax.tree.map(lambda *figures: np.reshape(figures, shape), *cells)
+
+        exact = as_table(summaries[: len(self.cells)])
+        nudged = as_table(summaries[len(self.cells) :])
         published = np.reshape([cell.published_db for cell in self.cells], shape)
+        # A failed run's NaN is close to nothing, so it differs and is not repeatable.
+        is_close = np.abs(exact.attenuation_db - published) <= _DIFFERS_DB
         moved = np.abs(nudged.attenuation_db - exact.attenuation_db)
         changes = _changes(base, self.scenario)
         texts = [json.dumps(changes | cell.values) for cell in self.cells]
         comparison = {
             "published_db": (_CELL, published, {"units": "dB"}),
-            "differs": (_CELL, ~(np.abs(exact.attenuation_db - published) <= DIFFERS_DB)),
+            "differs": (_CELL, ~is_close),
             "moved_db": (_CELL, moved, {"units": "dB"}),
-            "repeatable": (_CELL, moved < REPEATS_DB),
+            "repeatable": (_CELL, moved < _REPEATS_DB),
             "changes": (_CELL, np.reshape(texts, shape)),
         }
         return xr.Dataset(
@@ -190,8 +199,34 @@ class _Case:
         )
 
 
-def _changes(base: Scenario, other: Scenario) -> dict[str, Any]:
-    """The values that turn `base` into `other`. A new kind needs all the keys of its table."""
+def _run_cases(cases: list[_Case], base: Scenario, progress: Progress) -> list[xr.Dataset]:
+    """Run the cases in threads, which helps because XLA compiles outside the interpreter's lock."""
+    total = sum(len(case.loops) for case in cases)
+    done = itertools.count(1)
+
+    def count_run() -> None:
+        progress(next(done), total)
+
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(2 * len(cases))
+    try:
+        # Cases whose sensors measure the same quantity have the same sampled plants.
+        sampling: dict[str, Future[list[AbstractSampledPlant]]] = {}
+        jobs = []
+        for case in cases:
+            measures = case.scenario["sensor.measures"]
+            if measures not in sampling:
+                sampling[measures] = pool.submit(case.sample_plants, stop)
+            jobs.append(pool.submit(case.run, base, sampling[measures], count_run, stop))
+        return [job.result() for job in jobs]
+    finally:
+        # After Ctrl-C or an error, the other threads must not go on with their runs.
+        stop.set()
+        pool.shutdown(wait=False)
+
+
+def _changes(base: Scenario, other: Scenario) -> dict[str, object]:
+    """Find the values that turn `base` into `other`. A new kind needs all the keys of its table."""
     before = base.to_dict()
     return {
         f"{name}.{key}": value
@@ -203,21 +238,21 @@ def _changes(base: Scenario, other: Scenario) -> dict[str, Any]:
 
 
 def _errors(case: xr.Dataset) -> dict[str, float]:
-    """The mean and median distance of a table's cells from the published ones."""
+    """Give the mean and the median distance of a table's cells from the published ones."""
     distance = np.abs(case["attenuation_db"].values - case["published_db"].values)
     return {"mean_db": float(np.mean(distance)), "median_db": float(np.median(distance))}
 
 
 def case_table(case: xr.Dataset) -> TextTable:
-    """Frequencies down and nodes across. A cell is ours, its marks and the paper's in brackets."""
-    cells = [case[name].values for name in ("attenuation_db", "differs", "repeatable")]
-    rows = [
-        [f"{frequency:g} Hz", *map(_cell, *row)]
-        for frequency, *row in zip(
-            case["frequency"].values, *cells, case["published_db"].values, strict=True
-        )
-    ]
-    mean, median = (format_value(error, ".2f") for error in _errors(case).values())
+    """Lay out one case as the paper does, with the frequencies down and the nodes across."""
+    rows = []
+    for frequency in case["frequency"].values:
+        row = case.sel(frequency=frequency)
+        cells = [_cell_text(row.sel(actuator_node=node)) for node in row["actuator_node"].values]
+        rows.append([f"{frequency:g} Hz", *cells])
+    errors = _errors(case)
+    mean = format_value(errors["mean_db"], ".2f")
+    median = format_value(errors["median_db"], ".2f")
     return TextTable(
         ["", *(f"node {node}" for node in case["actuator_node"].values)],
         rows,
@@ -225,6 +260,10 @@ def case_table(case: xr.Dataset) -> TextTable:
     )
 
 
-def _cell(ours: float, differs: bool, repeatable: bool, published: float) -> str:
-    marks = "*" * bool(differs) + "~" * (not repeatable)
-    return f"{format_value(ours, '.2f')}{marks:2}{f'({published:.2f})':>8}"
+def _cell_text(cell: xr.Dataset) -> str:
+    """Write our attenuation, the marks of the legend, and the paper's attenuation in brackets."""
+    ours = format_value(cell["attenuation_db"].item(), ".2f")
+    differs = "*" if cell["differs"] else ""
+    wanders = "" if cell["repeatable"] else "~"
+    published = f"({cell['published_db'].item():.2f})"
+    return f"{ours}{differs + wanders:2}{published:>8}"

@@ -10,7 +10,7 @@ from jbeam.results import formats
 from jbeam.results.result import Result
 from jbeam.version import VERSION
 
-# By name, so that opening one kind of result imports no other study.
+# The classes are given by name, so that opening one kind of result imports no other study.
 _CLASSES = {
     "export": "jbeam.studies.exporting:Export",
     "identify": "jbeam.studies.identification.result:Identification",
@@ -39,7 +39,9 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         'settled'
     """
     path = Path(path).expanduser()
-    path = path / writing.DATA if os.path.isdir(path) else path  # noqa: PTH112 (this never raises)
+    # Unlike `Path.is_dir`, this never raises, and leaves a bad path for the reader to explain.
+    if os.path.isdir(path):  # noqa: PTH112
+        path = path / writing.DATA
     dataset = formats.read_netcdf(path)
     study = str(dataset.attrs.get("study"))
     if study not in _CLASSES:

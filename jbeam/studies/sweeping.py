@@ -1,42 +1,24 @@
 """`sweep`: a run for every cell of a grid, of which only the summaries are kept."""
 
-import contextlib
-import hashlib
-import itertools
 import os
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import equinox as eqx
-import jax
-import numpy as np
-import xarray as xr
 
 from jbeam import writing
 from jbeam.compiler.precision import float64
 from jbeam.errors import InputError, JbeamWarning
-from jbeam.execution.batch import Chunk
 from jbeam.execution.checkpoint import Checkpoint
 from jbeam.execution.cluster import ExecutorLike, connect
 from jbeam.execution.devices import runs_wide, use_device
 from jbeam.execution.fingerprint import fingerprint
 from jbeam.execution.grid import Axes, Grid
-from jbeam.execution.runs import groups, kept_design, warn_if_idle
 from jbeam.execution.scheduling import run_chunks
-from jbeam.loop.baselines import shapes_baseline
-from jbeam.loop.metrics import Summary
-from jbeam.results.labelled import coordinates
-from jbeam.results.result import files_named, summary_variables
 from jbeam.scenario.loading import ScenarioLike, load
-from jbeam.scenario.scenario import Scenario, build
+from jbeam.scenario.scenario import Scenario
 from jbeam.studies.options import Progress, silent
 from jbeam.studies.stored import open_result
-from jbeam.studies.sweep_result import FIGURE, SweepResult, measure
-
-_BLOCK = 2**16  # cells whose values are held at once
-_KEPT_BYTES = 50e6  # of validated loops, which need not be built again
+from jbeam.studies.sweep_plan import Plan
+from jbeam.studies.sweep_result import FIGURE, SweepResult
 
 
 @float64()
@@ -75,26 +57,22 @@ def sweep(
         >>> result.best()[0]["values"]
         {'controller.sign': -1}
     """
-    scenario, grid = load(scenario), Grid(vary)
+    scenario = load(scenario)
+    grid = Grid(vary)
     with use_device(device), connect(executor) as connected:
         if connected is None:
             runs_wide(grid.size)  # A missing device is refused before any work.
         if out is None:
-            plan = _Plan(scenario, grid)
+            plan = Plan(scenario, grid)
             return plan.result(run_chunks(plan, grid.size, progress, connected))
         folder = Path(out).expanduser()
         # The files are digested before they are read, so a change between the two cannot hide.
-        checkpoint, plan = Checkpoint(folder, fingerprint(scenario, grid)), _Plan(scenario, grid)
+        checkpoint = Checkpoint(folder, fingerprint(scenario, grid))
+        plan = Plan(scenario, grid)
         with writing.claim(folder):
             if not overwrite and (finished := _finished(folder, checkpoint)):
                 return finished
-            resumes = checkpoint.resumes(overwrite)
-            own = [*writing.USUAL_FILES, *(f"{FIGURE}.{x}" for x in writing.FIGURE_FORMATS.get())]
-            plan.spare_inputs(folder, own)
-            if not overwrite:  # A sweep killed while it saved has left some of its own files.
-                writing.refuse_existing(folder, [writing.DATA, *([] if resumes else own)])
-            if not resumes:
-                checkpoint.begin()
+            _begin_or_resume(folder, plan, checkpoint, overwrite)
             summary = run_chunks(plan, grid.size, progress, connected, checkpoint)
             result = plan.result(summary, fingerprint=checkpoint.digest)
             result.write_claimed(folder, overwrite=True)
@@ -102,89 +80,33 @@ def sweep(
             return result
 
 
-class _Plan:
-    """Every cell, in chunks as large as may be. Making it validates them all."""
-
-    def __init__(self, scenario: Scenario, grid: Grid) -> None:
-        self.scenario, self.grid = scenario, grid
-        first = next(grid.cells())
-        self.first = scenario.set(first)
-        # Most mistakes show at the end of an axis, and a kind may bring a key into use.
-        others = [
-            scenario.set(first | {key: value})
-            for key, values in grid.axes.items()
-            for value in (values if grid.numbers[key] is None else values[-1:])
-        ]
-        warn_if_idle([self.first, *others], grid.axes)
-        self.digests, self.kept, size = [], list[Any](), 0
-        for chunk in self._chunks():
-            self.digests.append(_digest(chunk))
-            size += sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(chunk))
-            if size <= _KEPT_BYTES or not self.kept:
-                self.kept.append(chunk)
-        self.design = kept_design(scenario, grid.axes, self)
-        self.stored = scenario.set(self.design) if self.design else scenario
-
-    def __iter__(self) -> Iterator[Chunk]:
-        yield from self.kept
-        if len(self.kept) == len(self.digests):
-            return
-        again = zip(self._chunks(), self.digests, strict=False)
-        for chunk, digest in itertools.islice(again, len(self.kept), None):
-            if _digest(chunk) != digest:
-                raise InputError(
-                    f"{self.scenario.source}: a model or recording file changed while the sweep "
-                    "ran. Restore it to resume, or run the sweep again with --overwrite."
-                )
-            yield chunk
-
-    def result(self, summary: Summary, **attributes: str) -> SweepResult:
-        loop, grid = self.kept[0].loop, self.grid
-        shaped = Summary._make(values.reshape(grid.shape) for values in summary)
-        dataset = xr.Dataset(
-            summary_variables(shaped, tuple(grid.axes), loop.units),
-            coordinates(self.first, grid, loop.units),
-            attributes | {"measure": measure(loop)},
-        )
-        if self.design:
-            dataset.attrs["kept_design"] = " and ".join(self.design)
-        return SweepResult.of(self.stored, dataset)
-
-    def spare_inputs(self, folder: Path, names: list[str]) -> None:
-        """Refuse now what saving would refuse after all the runs."""
-        varied = [self.grid.axes[key] for key, found in self.grid.numbers.items() if found is None]
-        inputs = [*self.scenario.origins, *files_named(self.scenario.to_dict(), varied)]
-        with contextlib.suppress(OSError):  # A stored scenario that runs again stays as it is.
-            if (folder / writing.SCENARIO).read_bytes() == self.stored.to_toml().encode():
-                names = [name for name in names if name != writing.SCENARIO]
-        writing.refuse_inputs(folder, names, inputs)  # type: ignore[arg-type]
-
-    def _chunks(self) -> Iterator[Chunk]:
-        grid, keys = self.grid, list(self.grid.axes)
-        # An order of the axes in which neighbours share a loop, and within it a baseline.
-        order = list(range(len(keys)))
-        if len(keys) > 1:
-            loop = build(self.first)
-            ranks = [(loop.leaf(key) is not None, not shapes_baseline(loop, key)) for key in keys]
-            order.sort(key=ranks.__getitem__)
-        for start in range(0, grid.size, _BLOCK):
-            cells = np.arange(start, min(start + _BLOCK, grid.size))
-            if order:
-                places = np.unravel_index(cells, [grid.shape[axis] for axis in order])
-                cells = np.ravel_multi_index([places[at] for at in np.argsort(order)], grid.shape)
-            for chunk in groups(self.scenario, grid.take(cells)):
-                yield chunk._replace(rows=cells[chunk.rows])
+def _begin_or_resume(folder: Path, plan: Plan, checkpoint: Checkpoint, overwrite: bool) -> None:
+    """Make the folder ready, and refuse now what saving would refuse after all the runs."""
+    resumes = checkpoint.resumes(overwrite)
+    figures = [f"{FIGURE}.{suffix}" for suffix in writing.FIGURE_FORMATS.get()]
+    written = [*writing.USUAL_FILES, *figures]
+    changed = written
+    if _holds_scenario(folder, plan.stored_scenario):
+        # The folder's own scenario may be run again, because saving leaves it as it is.
+        changed = [name for name in written if name != writing.SCENARIO]
+    writing.refuse_inputs(folder, changed, plan.inputs())
+    if not overwrite:
+        # A sweep that was killed while it saved has left some of its own files.
+        in_the_way = [writing.DATA] if resumes else [writing.DATA, *written]
+        writing.refuse_existing(folder, in_the_way)
+    if not resumes:
+        checkpoint.begin()
 
 
-def _digest(chunk: Chunk) -> bytes:
-    digest = hashlib.sha256()
-    for leaf in filter(eqx.is_array, jax.tree.leaves(chunk.loop)):
-        digest.update(leaf.tobytes())
-    return digest.digest()
+def _holds_scenario(folder: Path, scenario: Scenario) -> bool:
+    try:
+        return (folder / writing.SCENARIO).read_bytes() == scenario.to_toml().encode()
+    except OSError:
+        return False
 
 
 def _finished(folder: Path, checkpoint: Checkpoint) -> SweepResult | None:
-    """The folder's result, if it is of this very sweep."""
+    """Open the folder's result, if it is of this very sweep."""
     try:
         stored = open_result(folder)
     except InputError:
@@ -192,7 +114,8 @@ def _finished(folder: Path, checkpoint: Checkpoint) -> SweepResult | None:
     is_same = stored.to_xarray().attrs.get("fingerprint") == checkpoint.digest
     if not (is_same and isinstance(stored, SweepResult)):
         return None
-    if checkpoint.resumes(overwrite=True):  # It was killed after it saved.
+    # A sweep that was killed just after it saved has left its checkpoint behind.
+    if checkpoint.resumes(overwrite=True):
         checkpoint.remove()
     warnings.warn(
         f"{folder} already holds this sweep, so this is the stored result. "

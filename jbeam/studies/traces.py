@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jbeam import limits
 from jbeam.blocks.plants.base import SUBSTEPS, AbstractSampledPlant
@@ -19,11 +20,15 @@ from jbeam.results.result import summary_figures
 if TYPE_CHECKING:
     import xarray as xr
 
+# No loop traces more numbers than this in a sample, so a short run needs no exact count.
 _MOST_VALUES_A_SAMPLE = limits.MAX_COEFFICIENTS + 8 * SUBSTEPS * limits.MAX_CHANNELS
+# The channels along these dimensions are numbered from 1.
+_NUMBERED = ("sensor", "actuator", "point", "coefficient", "lag")
 
 
 def judge(loop: Loop, plant: AbstractSampledPlant) -> Summary:
-    """`evaluate` with a plant that is sampled already."""
+    """Do what `evaluate` does, with a plant that is sampled already."""
+    # The baseline is made for this very loop, so it needs no origin to be checked against.
     return evaluate(loop, open_loop(loop, plant)._replace(origin=None))
 
 
@@ -31,9 +36,10 @@ class Judged(NamedTuple):
     """A loop's figures over its own duration, and over that of the sustained attenuation.
 
     Attributes:
-        summary: Of the first. Its status also tells of a longer run that ends badly.
-        sustained: The figures of the second, by their names in a result.
-        sustained_duration: In seconds.
+        summary: The figures of the loop's own run. Its status also tells of a longer run that
+            ends badly.
+        sustained: The figures of the longer run, by their names in a result.
+        sustained_duration: The length of the longer run, in seconds.
     """
 
     summary: Summary
@@ -45,7 +51,7 @@ def judge_at_length(loop: Loop, plant: AbstractSampledPlant) -> Judged:
     """Judge a loop twice, because a short run may end before its trouble begins.
 
     Args:
-        loop: With the scenario's own duration.
+        loop: The loop, with the scenario's own duration.
         plant: The loop's sampled plant.
 
     Returns:
@@ -85,7 +91,7 @@ def supervision(phases: np.ndarray, faults: np.ndarray) -> dict[str, int | str]:
 
 
 def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
-    """Refuse traces past the limit, before anything is compiled."""
+    """Refuse a loop if `copies` of its traces would pass the limit, before anything is compiled."""
     if copies * loop.steps * _MOST_VALUES_A_SAMPLE <= limits.MAX_TRACE_VALUES:
         return  # Counting exactly means tracing the loop, which takes a second.
     a_sample = values_a_sample(loop, controlled=False) + values_a_sample(loop, controlled=True)
@@ -101,7 +107,7 @@ def check_trace_size(loop: Loop, source: str, copies: int = 1) -> None:
 
 
 def _true_pulse(loop: Loop, plant: AbstractSampledPlant, taps: int) -> jax.Array:
-    """That of the structure as the run leaves it."""
+    """Compute the pulse response of the structure as the run leaves it, after any event."""
     if loop.events is not None and loop.events.modes is not None:
         has_moved = loop.events.modes_have_moved(jax.numpy.asarray(loop.steps), loop.sample_time)
         plant = cast(SampledLinearPlant, plant).either(has_moved)
@@ -109,69 +115,71 @@ def _true_pulse(loop: Loop, plant: AbstractSampledPlant, taps: int) -> jax.Array
 
 
 def trace_dataset(loop: Loop, plant: AbstractSampledPlant) -> "xr.Dataset":
-    """Every signal of the run. `time` counts the samples, and `fine_time` the points between."""
+    """Label every signal of the run. `time` has the samples, and `fine_time` the points between."""
     import xarray as xr
 
     run = trace(loop, plant)
-    free, closed = trace(loop, plant, controlled=False).signals, run.signals
+    closed = run.signals
+    free = trace(loop, plant, controlled=False).signals
     steps, substeps, points = closed.displacement.shape
-    # Without an acceleration the output need not be a displacement.
-    mechanical, units = closed.acceleration is not None, loop.units
+    units = loop.units
+    # Without an acceleration, the output need not be a displacement.
+    is_mechanical = closed.acceleration is not None
 
-    def described(name: str, unit: str) -> dict[str, str]:
-        return {"long_name": name, "units": unit}
+    def signal(dims: tuple[str, ...], values: ArrayLike, name: str, unit: str = "1") -> xr.Variable:
+        return xr.Variable(dims, np.asarray(values), {"long_name": name, "units": unit})
 
-    def sensed(field: str, name: str, unit: str) -> xr.Variable:
-        both = np.stack([getattr(free, field), getattr(closed, field)])
-        return xr.Variable(("loop", "time", "sensor"), both, described(name, unit))
+    def open_and_closed(field: str) -> np.ndarray:
+        return np.stack([getattr(free, field), getattr(closed, field)])
+
+    def sensed(field: str, name: str, unit: str = "1") -> xr.Variable:
+        return signal(("loop", "time", "sensor"), open_and_closed(field), name, unit)
 
     def motion(field: str, name: str) -> xr.Variable:
-        both = np.stack([getattr(free, field), getattr(closed, field)]).reshape(2, -1, points)
-        attributes = described(name, units._replace(output=units.judged).measurement(field))
-        return xr.Variable(("loop", "fine_time", "point"), both, attributes)
+        values = open_and_closed(field).reshape(2, -1, points)
+        unit = units._replace(output=units.judged).measurement(field)
+        return signal(("loop", "fine_time", "point"), values, name, unit)
 
+    sensor_unit = units.measurement(loop.sensor.measures)
     variables = {
-        "displacement": motion("displacement", "Displacement" if mechanical else "Output"),
-        "measurement": sensed(
-            "measurement", "Measurement", units.measurement(loop.sensor.measures)
-        ),
-        "error": sensed("error", "Filtered error z", "1"),
-        "input": xr.Variable(("time", "actuator"), closed.input, described("Input u", units.input)),
-        "disturbance": xr.Variable(
-            "time", closed.disturbance, described("Disturbance", units.disturbance)
-        ),
+        "displacement": motion("displacement", "Displacement" if is_mechanical else "Output"),
+        "measurement": sensed("measurement", "Measurement", sensor_unit),
+        "error": sensed("error", "Filtered error z"),
+        "input": signal(("time", "actuator"), closed.input, "Input u", units.input),
+        "disturbance": signal(("time",), closed.disturbance, "Disturbance", units.disturbance),
     }
-    if mechanical:
+    if is_mechanical:
         variables["acceleration"] = motion("acceleration", "Acceleration")
     if loop.actuator.alters_command:
-        about = described("Delivered input", units.input)
-        variables["delivered_input"] = xr.Variable(
-            ("time", "actuator"), np.asarray(run.delivered), about
+        variables["delivered_input"] = signal(
+            ("time", "actuator"), np.asarray(run.delivered), "Delivered input", units.input
         )
     if loop.guard is not None or loop.supervisor is not None:
-        about = described("Fault flags", "1")
-        variables["faults"] = xr.Variable("time", np.asarray(run.faults, np.int32), about)
+        variables["faults"] = signal(("time",), np.asarray(run.faults, np.int32), "Fault flags")
     if loop.supervisor is not None:
-        about = described("Controller's phase", "1") | {"flag_meanings": " ".join(map(str, Phase))}
-        variables["phases"] = xr.Variable("time", np.asarray(run.phase, np.int32), about)
+        phases = signal(("time",), np.asarray(run.phase, np.int32), "Controller's phase")
+        phases.attrs["flag_meanings"] = " ".join(map(str, Phase))
+        variables["phases"] = phases
     if run.learnt is not None and np.any(run.learnt):
         pulses = {"learnt": run.learnt, "true": _true_pulse(loop, plant, run.learnt.shape[-1])}
         for name, pulse in pulses.items():
-            about = described(f"The {name} pulse response from u to z at the end", "1")
-            variables[f"{name}_pulse"] = xr.Variable(
-                ("sensor", "actuator", "lag"), np.asarray(pulse), about
-            )
+            long_name = f"The {name} pulse response from u to z at the end"
+            variables[f"{name}_pulse"] = signal(("sensor", "actuator", "lag"), pulse, long_name)
     if closed.coefficients.size:
-        variables["coefficients"] = xr.Variable(
-            ("time", "coefficient"), closed.coefficients, described("Coefficients θ", "1")
+        variables["coefficients"] = signal(
+            ("time", "coefficient"), closed.coefficients, "Coefficients θ"
         )
+
     dataset = xr.Dataset(variables, attrs={"disturbance": loop.disturbance.character})
-    channels = ("sensor", "actuator", "point", "coefficient", "lag")
     seconds = {"units": "s"}
-    return dataset.assign_coords(
+    time = np.arange(steps) * loop.sample_time
+    fine_time = np.arange(steps * substeps) / substeps * loop.sample_time
+    dataset = dataset.assign_coords(
         loop=["open", "closed"],
-        time=("time", np.arange(steps) * loop.sample_time, seconds),
-        fine_time=("fine_time", np.arange(steps * substeps) / substeps * loop.sample_time, seconds),
-    ).assign_coords(
-        {name: np.arange(1, size + 1) for name, size in dataset.sizes.items() if name in channels}
+        time=("time", time, seconds),
+        fine_time=("fine_time", fine_time, seconds),
     )
+    numbers = {
+        name: np.arange(1, size + 1) for name, size in dataset.sizes.items() if name in _NUMBERED
+    }
+    return dataset.assign_coords(numbers)

@@ -10,6 +10,7 @@ from rich.console import RenderableType
 from jbeam.errors import InputError
 from jbeam.execution import field, survival
 from jbeam.execution.uncertainty import pin_frequency
+from jbeam.results.runs import Run, runs_from_columns
 from jbeam.results.tables import TextTable, format_value, stack
 from jbeam.scenario.scenario import Scenario, designed
 from jbeam.studies.options import Progress
@@ -19,6 +20,7 @@ from jbeam.studies.sensitivity import outcomes
 def analyse(
     scenario: Scenario, progress: Progress, *, events: field.Sizes | None = None
 ) -> outcomes.Outcome:
+    """Run the controller through each event. `events` gives some another size, or drops them."""
     field.check_sizes(events or {})
     scenario = pin_frequency(designed(scenario))
     day = field.working_day(scenario, events or {})
@@ -55,10 +57,9 @@ def analyse(
     return scenario, xr.Dataset(variables, coordinates, about)
 
 
-def runs(dataset: xr.Dataset) -> list[dict[str, Any]]:
+def runs(dataset: xr.Dataset) -> list[Run]:
     names = ("event", "rms_attenuation_db", "burst", "survives", "phase", "off_reason")
-    rows = outcomes.rows_of(dataset[list(names[1:])], "event")
-    return [{"values": {}} | {name: row[name].item() for name in names} for row in rows]
+    return runs_from_columns({}, {name: dataset[name].values.tolist() for name in names})
 
 
 def fields(dataset: xr.Dataset) -> dict[str, Any]:
@@ -66,7 +67,8 @@ def fields(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def report(dataset: xr.Dataset) -> RenderableType:
-    found, about = runs(dataset), dataset.attrs
+    found = runs(dataset)
+    about = dataset.attrs
     is_supervised = any(run["phase"] for run in found)
     headings = ["event", "RMS\n(dB)", "burst\n(×)"]
     rows = [
@@ -93,7 +95,8 @@ def report(dataset: xr.Dataset) -> RenderableType:
 
 
 def _verdict(lost: list[str], is_supervised: bool) -> str:
-    remedy = "Lower supervisor.loudest, or make the controller gentler"
-    if not is_supervised:
-        remedy = "jbeam tune --robust adds a supervisor, a DC blocker and forgetting"
-    return survival.verdict(lost, f"{remedy}.")
+    if is_supervised:
+        remedy = "Lower supervisor.loudest, or make the controller gentler."
+    else:
+        remedy = "jbeam tune --robust adds a supervisor, a DC blocker and forgetting."
+    return survival.verdict(lost, remedy)

@@ -9,18 +9,24 @@ from rich.console import RenderableType
 
 from jbeam.errors import InputError
 from jbeam.execution.runs import evaluate_table
-from jbeam.execution.uncertainty import expose_stiffness, pin_frequency
 from jbeam.results.result import summary_variables
-from jbeam.results.tables import TextTable, format_value, runs_table, stack
+from jbeam.results.runs import Run
+from jbeam.results.tables import TextTable, format_value, key_heading, runs_table, stack
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.options import Progress
-from jbeam.studies.sensitivity.handles import Handles, OpenAxes, open_axes, spread, with_defaults
-from jbeam.studies.sensitivity.outcomes import Outcome, count_lost, figures_of, measure_name
-from jbeam.studies.sweep_result import SweepResult, design_note, failures
+from jbeam.studies.reporting import design_note, failures, measure_name
+from jbeam.studies.sensitivity.handles import Handle, spelt_out, tuned_handles
+from jbeam.studies.sensitivity.outcomes import Outcome, count_lost, figures_of
+from jbeam.studies.sensitivity.ranges import OpenAxes, open_axes, spread, with_defaults
+from jbeam.studies.sweep_result import SweepResult
 from jbeam.studies.sweeping import sweep
 
-_POINTS = {1: 41, 2: 21}  # of a default range, by the number of keys
-_MOST_ROWS, _MOST_COLUMNS = 41, 9  # that are printed
+# A default range has this many values, for a map over one key and for a map over two.
+_POINTS = {1: 41, 2: 21}
+# The printed table has at most this many values of the first key.
+_MOST_ROWS = 41
+# It has at most this many values of the second key.
+_MOST_COLUMNS = 9
 
 
 def analyse(
@@ -30,6 +36,7 @@ def analyse(
     keys: Sequence[str] | None = None,
     vary: OpenAxes | None = None,
 ) -> Outcome:
+    """Sweep one or two keys, and run the scenario's own values for comparison."""
     wanted = open_axes(keys, vary) or dict.fromkeys(_usual_keys(scenario))
     if len(wanted) not in _POINTS:
         raise InputError(
@@ -38,41 +45,48 @@ def analyse(
         )
     axes = with_defaults(scenario, wanted, _POINTS[len(wanted)])
     swept = sweep(scenario, axes, progress=progress)
-    scenario, dataset = swept.scenario, swept.to_xarray()
+    scenario = swept.scenario
+    dataset = swept.to_xarray()
+    # A result keeps the attributes that its dataset has, and this one must not open as a sweep.
     del dataset.attrs["study"]
-    values = _given_values(scenario, list(wanted))
-    summary = evaluate_table(scenario, {key: [value] for key, value in values.items()})
-    figures = figures_of(xr.Dataset(summary_variables(summary, ("run",))).isel(run=0))
-    return scenario, dataset.assign_attrs(given=json.dumps({"values": values, **figures}))
+    return scenario, dataset.assign_attrs(given=json.dumps(_given_run(scenario, list(wanted))))
 
 
 def _usual_keys(scenario: Scenario) -> list[str]:
-    """Two tuned settings: a delay and the input's weight if there are such, a filter's last."""
-    ranks = {
-        handle.key: (
-            not handle.setting.discrete,
-            handle.setting.natural != "control_weight",
-            handle.key.startswith("filter."),
-        )
-        for handle in Handles(scenario).all
-        if handle.setting.tuned and handle.setting.scale != "sign"
-    }
-    return sorted(ranks, key=ranks.__getitem__)[:2]
+    """Choose two tuned settings.
+
+    A whole number such as the delay comes first, then the input's weight, and a filter's keys last.
+    """
+
+    def rank(handle: Handle) -> tuple[bool, bool, bool]:
+        is_weight = handle.setting.natural == "control_weight"
+        return not handle.setting.discrete, not is_weight, handle.key.startswith("filter.")
+
+    return [handle.key for handle in sorted(tuned_handles(scenario), key=rank)[:2]]
 
 
-def _given_values(scenario: Scenario, keys: list[str]) -> dict[str, Any]:
-    """The scenario's own value of each key that has one, implicit ones included."""
-    spelt_out = pin_frequency(expose_stiffness(scenario)).to_dict()
-    values = {}
+def _given_run(scenario: Scenario, keys: list[str]) -> Run:
+    """Run the scenario at its own values of the map's keys."""
+    values = _given_values(scenario, keys)
+    summary = evaluate_table(scenario, {key: [value] for key, value in values.items()})
+    run = xr.Dataset(summary_variables(summary, ("run",))).isel(run=0)
+    return {"values": values, **figures_of(run)}
+
+
+def _given_values(scenario: Scenario, keys: list[str]) -> dict[str, object]:
+    """Find the scenario's own value of each key that has one, even if it is implicit."""
+    data = spelt_out(scenario).to_dict()
+    values: dict[str, object] = {}
     for key in keys:
         table, _, name = key.rpartition(".")
-        value = (spelt_out.get(table, {}) if table else spelt_out).get(name)
+        owner = data.get(table, {}) if table else data
+        value = owner.get(name)
         if isinstance(value, int | float | str | list):
             values[key] = value
     return values
 
 
-def runs(dataset: xr.Dataset) -> list[dict[str, Any]]:
+def runs(dataset: xr.Dataset) -> list[Run]:
     return SweepResult(dataset).runs
 
 
@@ -85,17 +99,24 @@ def fields(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def report(dataset: xr.Dataset) -> RenderableType:
-    found, data = fields(dataset), dataset[dataset.attrs["measure"]]
+    found = fields(dataset)
+    data = dataset[dataset.attrs["measure"]]
     room = zip(data.dims, (_MOST_ROWS, _MOST_COLUMNS), strict=False)
     shown = dataset.isel({key: spread(data.sizes[key], most) for key, most in room})
-    notes = [f"{found['amplified_runs']:,} of {data.size:,} runs amplify or fail."]
+    note = f"{found['amplified_runs']:,} of {data.size:,} runs amplify or fail."
     if shown["status"].size < data.size:
-        notes.append("The table leaves some values out. The figure and the data hold them all.")
+        note += " The table leaves some values out. The figure and the data hold them all."
+    if data.ndim == 1:
+        table = runs_table(runs(shown), title="Attenuation")
+    else:
+        table = _grid(shown)
+        # Unlike a table of runs, the grid does not say why runs failed.
+        note = "\n".join([note, *failures(dataset)])
     return stack(
-        runs_table(runs(shown), title="Attenuation") if data.ndim == 1 else _grid(shown),
+        table,
         runs_table([found["given"]], title="The given setting"),
         runs_table([found["best"]], title="The best on the map"),
-        "\n".join([" ".join(notes), *(failures(dataset) if data.ndim > 1 else ())]),
+        note,
         design_note(dataset),
     )
 
@@ -109,4 +130,4 @@ def _grid(dataset: xr.Dataset) -> TextTable:
     ]
     headings = [format_value(value, ".3g") for value in data[across].values]
     title = f"The {measure_name(str(data.name))} (dB), with {across} across"
-    return TextTable([down.replace(".", ".\n", 1), *headings], rows, title)
+    return TextTable([key_heading(down), *headings], rows, title)

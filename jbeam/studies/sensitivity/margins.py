@@ -1,10 +1,6 @@
 """How far each setting moves, alone, before 3 dB is lost and before the loop amplifies."""
 
-import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -14,201 +10,106 @@ from jbeam.execution.runs import evaluate_table
 from jbeam.linear.poles import frozen_poles
 from jbeam.loop.metrics import AMPLIFIED_DB, Summary
 from jbeam.results.result import summary_variables
+from jbeam.results.runs import Run
 from jbeam.results.tables import TextTable, format_value, runs_table, stack
 from jbeam.scenario.scenario import Scenario
 from jbeam.studies.options import Progress
-from jbeam.studies.sensitivity.handles import Handle, Handles, follow_tone, whole_range
-from jbeam.studies.sensitivity.outcomes import Outcome, figures_of, measure_name, rows_of
-from jbeam.studies.sweep_result import design_note, measure
+from jbeam.studies.reporting import design_attribute, design_note, measure, measure_name
+from jbeam.studies.sensitivity.handles import Handles, follow_tone
+from jbeam.studies.sensitivity.outcomes import Outcome, figures_of, rows_of
+from jbeam.studies.sensitivity.rays import Change, Ray, leading, ray, search
 
+# The first margin ends where this much of the scenario's attenuation is lost.
 _LOSS_DB = 3.0
+# The two margins have these names in the dataset, and these headings.
 _CRITERIA = {"within_3_db": "within 3 dB", "attenuates": "attenuates"}
+# Each margin has two ends, which lie in these directions from the scenario's own value.
 _SIDES = {"low": -1, "high": 1}
+# The table lists this many of the slowest poles.
 _POLES_SHOWN = 5
-_TUNED_FACTOR = 1000.0
-_PHYSICAL_FACTOR = 10.0
-# Shares of a ray's length: fine near the value, where a sharp setting gives way, and even beyond.
-_SHARES = np.concatenate([np.geomspace(2e-4, 0.05, 7), np.linspace(0.1, 1, 13)])
-_FROM_ZERO = np.geomspace(1e-12, 1e6, len(_SHARES))
-_SCAN_ROUNDS = 4
-_BISECTIONS = 7
-
-Evaluate = Callable[[list[tuple[str, Any]]], np.ndarray]
-"""The attenuation of runs that each change one key."""
-
-
-@dataclasses.dataclass
-class Ray:
-    """One setting, one way. A position of zero is the scenario's own value."""
-
-    handle: Handle
-    at: Callable[[Any], np.ndarray]
-    ahead: list[Any]
-    """The positions that the scan has yet to visit."""
-    seen: dict[Any, float] = dataclasses.field(default_factory=dict)
-
-    def bracket(self, level: float) -> tuple[Any, Any]:
-        """The last position that holds the level, and the first that does not, or None."""
-        held = 0
-        for position in sorted(self.seen):
-            if not self.seen[position] >= level:  # A failed run is NaN, and holds no level.
-                return held, position
-            held = position
-        return held, None
-
-    def margin(self, level: float) -> float:
-        """The last value that holds the level. It is NaN if the scenario's own does not."""
-        held, lost = self.bracket(level)
-        return np.nan if lost == 0 else _leading(self.at(held))
-
-
-def _ray(handles: Handles, handle: Handle, way: int) -> Ray:
-    """The ray towards lower values (`way` = −1) or higher ones, as far as they are valid."""
-    at, positions = _path(handle, way)
-    valid = itertools.takewhile(lambda place: handles.accepts(handle, at(place)), positions)
-    return Ray(handle, at, list(valid))
-
-
-def _path(handle: Handle, way: int) -> tuple[Callable[[Any], np.ndarray], Any]:
-    value, setting = handle.value, handle.setting
-    if setting.scale == "sign":
-        return lambda flips: value * (-1) ** flips, [1] if way != value else []
-    if setting.discrete:
-        low, high = whole_range(handle)
-        room = high - int(value.max()) if way > 0 else int(value.max()) - low
-        return lambda steps: value + way * steps, range(1, room + 1)
-    if setting.scale == "linear" and setting.low is not None and setting.high is not None:
-        span = setting.high - setting.low
-        return lambda share: value + way * span * share, _SHARES
-    if not handle.size.any():
-        return lambda distance: value + way * distance, _FROM_ZERO
-    factor = _TUNED_FACTOR if handle.spans_decades else _PHYSICAL_FACTOR
-    size = _leading(handle.size)
-    if setting.scale == "linear":
-        return lambda share: value + way * abs(size) * factor * share, _SHARES
-    return lambda share: handle.scaled(factor ** (way * np.sign(size) * share)), _SHARES
-
-
-def _leading(value: np.ndarray) -> float:
-    """The number that stands for a list whose values move together: the last of the largest."""
-    return float(max(np.ravel(value)[::-1], key=abs))
-
-
-def _search(
-    rays: Sequence[Ray], levels: Sequence[float], evaluate: Evaluate, progress: Progress
-) -> None:
-    """Fill in each ray's `seen`. Every round runs all rays in one batch."""
-    rounds = _SCAN_ROUNDS + _BISECTIONS
-    for done in range(rounds):
-        visits = [
-            (ray, position)
-            for ray in rays
-            for position in (
-                _onwards(ray, min(levels), _SCAN_ROUNDS - done)
-                if done < _SCAN_ROUNDS
-                else sorted(set(_midpoints(ray, levels)))
-            )
-        ]
-        if visits:
-            found = evaluate([(ray.handle.key, ray.at(position)) for ray, position in visits])
-            for (ray, position), attenuation in zip(visits, found, strict=True):
-                ray.seen[position] = attenuation
-        progress(done + 1, rounds)
-
-
-def _onwards(ray: Ray, level: float, rounds_left: int) -> list[Any]:
-    if ray.bracket(level)[1] is not None:
-        return []
-    count = -(-len(ray.ahead) // rounds_left)
-    now, ray.ahead = ray.ahead[:count], ray.ahead[count:]
-    return now
-
-
-def _midpoints(ray: Ray, levels: Sequence[float]) -> Iterator[float]:
-    for held, lost in map(ray.bracket, levels):
-        if lost and not ray.handle.setting.discrete:
-            yield (held + lost) / 2
 
 
 def analyse(
     scenario: Scenario, progress: Progress, *, keys: Sequence[str] | None = None
 ) -> Outcome:
+    """Find both margins of each key, and the poles of the loop with its controller frozen."""
     handles = Handles(scenario, keys)
-    figure, first = measure(handles.loop), handles.all[0]
-    nominal = Summary._make(column[0] for column in _run(handles, [(first.key, first.value)]))
+    figure = measure(handles.loop)
+    unchanged = (handles.all[0].key, handles.all[0].value)
+    nominal = Summary._make(column[0] for column in _run(handles, [unchanged]))
     attenuation = float(getattr(nominal, figure))
-    levels = attenuation - _LOSS_DB, AMPLIFIED_DB
-    pairs = [[_ray(handles, handle, way) for way in _SIDES.values()] for handle in handles.all]
-    for one in (rays := [one for pair in pairs for one in pair]):
-        one.seen[0] = attenuation
+    levels = [attenuation - _LOSS_DB, AMPLIFIED_DB]
+    pairs = [
+        [ray(handles, handle, way, attenuation) for way in _SIDES.values()]
+        for handle in handles.all
+    ]
     if np.isfinite(attenuation):
-        _search(rays, levels, functools.partial(_attenuations, handles, figure), progress)
+        rays = [side for pair in pairs for side in pair]
+        search(rays, levels, lambda changes: getattr(_run(handles, changes), figure), progress)
 
-    brackets = [[[one.bracket(level) for one in pair] for level in levels] for pair in pairs]
-    margins = [[[one.margin(level) for one in pair] for level in levels] for pair in pairs]
-    crossed = [[[lost is not None for _, lost in sides] for sides in both] for both in brackets]
-    poles, remark = frozen_poles(handles.loop)
     dims = ("setting", "criterion", "side")
+    margins = [[[side.margin(level) for side in pair] for level in levels] for pair in pairs]
+    crossed = [[[side.crosses(level) for side in pair] for level in levels] for pair in pairs]
+    poles, remark = frozen_poles(handles.loop)
     variables = {
-        "value": ("setting", [_leading(handle.value) for handle in handles.all]),
+        "value": ("setting", [leading(handle.value) for handle in handles.all]),
         "unit": ("setting", [handle.unit for handle in handles.all]),
         "scale": ("setting", [handle.setting.scale for handle in handles.all]),
         "entries": ("setting", [handle.value.size for handle in handles.all]),
-        "level_db": ("criterion", list(levels), {"units": "dB"}),
+        "level_db": ("criterion", levels, {"units": "dB"}),
         "margin": (dims, margins),
         "crossed": (dims, crossed),
         "pole_real": ("pole", poles.real),
         "pole_imag": ("pole", poles.imag),
+        **_scans(pairs),
+        **summary_variables(nominal, (), handles.loop.units),
     }
     coordinates = {
         "setting": [handle.key for handle in handles.all],
         "criterion": list(_CRITERIA),
         "side": list(_SIDES),
     }
-    return scenario.set(handles.design), xr.Dataset(
-        variables | _scans(pairs) | summary_variables(nominal, (), handles.loop.units),
-        coordinates,
-        {
-            "measure": figure,
-            "sample_time": handles.loop.sample_time,
-            "pole_remark": remark,
-            "follows": int(bool(handles.follower)),
-            "kept_design": " and ".join(handles.design),
-        },
-    )
+    attributes = {
+        "measure": figure,
+        "sample_time": handles.loop.sample_time,
+        "pole_remark": remark,
+        "follows": int(bool(handles.follower)),
+        **design_attribute(handles.design),
+    }
+    return scenario.set(handles.design), xr.Dataset(variables, coordinates, attributes)
 
 
-def _run(handles: Handles, changes: list[tuple[str, Any]]) -> Summary:
-    """Every key has a column in every batch, so that all batches share their programs."""
+def _run(handles: Handles, changes: list[Change]) -> Summary:
+    """Run the scenario once for each change."""
+    # Every key has a column in every batch, so that all batches share their programs.
     nominal = {handle.key: handle.value for handle in handles.all}
     rows = [nominal | {key: value} for key, value in changes]
     if follower := handles.follower:
-        loop = handles.loop
         for row in rows:
-            arrays = {key: value for key, value in row.items() if loop.leaf(key) is not None}
-            followed = follow_tone(loop.set(arrays), loop, follower)
+            arrays = {key: value for key, value in row.items() if handles.is_array(key)}
+            followed = follow_tone(handles.loop.set(arrays), handles.loop, follower)
             row[follower] = followed.leaf(follower).squeeze()
     table = {key: np.stack([row[key] for row in rows]) for key in rows[0]}
     return evaluate_table(handles.scenario, table)
 
 
-def _attenuations(handles: Handles, figure: str, changes: list[tuple[str, Any]]) -> np.ndarray:
-    return getattr(_run(handles, changes), figure)
-
-
-def _scans(pairs: list[list[Ray]]) -> dict[str, Any]:
-    """Every run of the search, by rising value. NaN pads the shorter scans."""
-    scans = [
-        sorted({_leading(one.at(at)): db for one in pair for at, db in one.seen.items()}.items())
-        for pair in pairs
-    ]
+def _scans(pairs: list[list[Ray]]) -> dict[str, xr.Variable]:
+    """Store every run of the search, by rising value. NaN pads the shorter scans."""
+    scans = []
+    for pair in pairs:
+        by_value = {
+            leading(side.value_at(position)): attenuation
+            for side in pair
+            for position, attenuation in side.seen.items()
+        }
+        scans.append(sorted(by_value.items()))
     padded = np.full((len(scans), max(map(len, scans)), 2), np.nan)
     for row, scan in zip(padded, scans, strict=True):
         row[: len(scan)] = scan
     dims = ("setting", "point")
     return {
-        "scan_value": (dims, padded[..., 0]),
-        "scan_db": (dims, padded[..., 1], {"units": "dB"}),
+        "scan_value": xr.Variable(dims, padded[..., 0]),
+        "scan_db": xr.Variable(dims, padded[..., 1], {"units": "dB"}),
     }
 
 
@@ -221,35 +122,34 @@ def _poles(dataset: xr.Dataset) -> list[dict[str, float]]:
     ]
 
 
-def runs(dataset: xr.Dataset) -> list[dict[str, Any]]:
-    margins = {
-        row["setting"].item(): {
-            criterion: {
-                **dict(zip(_SIDES, row["margin"].values[number].tolist(), strict=True)),
-                "crossed": row["crossed"].values[number].tolist(),
-            }
-            for number, criterion in enumerate(_CRITERIA)
-        }
-        for row in rows_of(dataset, "setting")
-    }
+def runs(dataset: xr.Dataset) -> list[Run]:
+    margins = {row["setting"].item(): _margins_of(row) for row in rows_of(dataset, "setting")}
     return [{"values": {}, **figures_of(dataset), "margins": margins}]
 
 
-def fields(dataset: xr.Dataset) -> dict[str, Any]:
+def _margins_of(setting: xr.Dataset) -> dict[str, dict[str, object]]:
+    margins = {}
+    for number, criterion in enumerate(_CRITERIA):
+        low, high = setting["margin"].values[number].tolist()
+        crossed = setting["crossed"].values[number].tolist()
+        margins[criterion] = {"low": low, "high": high, "crossed": crossed}
+    return margins
+
+
+def fields(dataset: xr.Dataset) -> dict[str, object]:
     return {"poles": _poles(dataset), "pole_remark": dataset.attrs["pole_remark"]}
 
 
+def _table_row(setting: xr.Dataset) -> list[str]:
+    cells = [setting["setting"].item(), format_value(setting["value"].values, ".4g")]
+    ends = zip(setting["margin"].values.flat, setting["crossed"].values.flat, strict=True)
+    for margin, is_crossed in ends:
+        cells.append(format_value(margin, ".4g") + (" " if is_crossed else "*"))
+    return cells
+
+
 def report(dataset: xr.Dataset) -> RenderableType:
-    rows = [
-        [row["setting"].item(), format_value(row["value"].values, ".4g")]
-        + [
-            format_value(margin, ".4g") + (" " if crossed else "*")
-            for margin, crossed in zip(
-                row["margin"].values.flat, row["crossed"].values.flat, strict=True
-            )
-        ]
-        for row in rows_of(dataset, "setting")
-    ]
+    rows = [_table_row(setting) for setting in rows_of(dataset, "setting")]
     ends = [f"{name}\n{end}" for name in _CRITERIA.values() for end in ("from", "to")]
     title = f"Margins of the {measure_name(dataset.attrs['measure'])}, one setting at a time"
     notes = ["* The search range or the valid range ended here first."]
@@ -273,15 +173,16 @@ def _pole_report(dataset: xr.Dataset) -> list[RenderableType]:
     poles = _poles(dataset)
     if not poles:
         return []
+    # Of each conjugate pair, only the upper pole is listed.
     rows = [
         [f"{pole['frequency']:.2f}", f"{pole['radius']:.6f}"] for pole in poles if pole["imag"] >= 0
     ]
     title = "Slowest closed-loop poles, with θ frozen and no saturation"
     outside = sum(pole["radius"] >= 1 for pole in poles)
-    verdict = (
-        f"{outside} of {len(poles)} poles are not inside the unit circle: if the run stays "
-        "bounded, adaptation or saturation keeps it so."
-        if outside
-        else f"All {len(poles)} poles are inside the unit circle."
-    )
+    verdict = f"All {len(poles)} poles are inside the unit circle."
+    if outside:
+        verdict = (
+            f"{outside} of {len(poles)} poles are not inside the unit circle: if the run stays "
+            "bounded, adaptation or saturation keeps it so."
+        )
     return [TextTable(["frequency (Hz)", "radius"], rows[:_POLES_SHOWN], title), verdict]

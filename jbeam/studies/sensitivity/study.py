@@ -1,4 +1,4 @@
-"""The verb `sensitivity`, and its result."""
+"""`sensitivity`, which checks the options and hands them to an analysis, and its result."""
 
 import inspect
 from collections.abc import Sequence
@@ -16,19 +16,21 @@ from jbeam.execution.field import Sizes
 from jbeam.execution.runs import warn_if_idle
 from jbeam.execution.uncertainty import Uncertainty
 from jbeam.results.formats import csv_pieces
-from jbeam.results.result import Result, strict_json
+from jbeam.results.result import Result
+from jbeam.results.strict_json import strict_json
 from jbeam.scenario.loading import ScenarioLike, load
 from jbeam.studies.options import MAX_SEED, Progress, by_key, key_list, silent, whole_number
 from jbeam.studies.sensitivity import events as event_analysis
 from jbeam.studies.sensitivity import local, maps, margins, placement, sobol, tolerance
-from jbeam.studies.sensitivity.handles import OpenAxes
 from jbeam.studies.sensitivity.outcomes import setting_rows
+from jbeam.studies.sensitivity.ranges import OpenAxes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Each module has `analyse`, whose keyword arguments are its options, and turns the dataset into
-# `runs`, a `report` and the JSON's other `fields`.
+# Each module has four functions. `analyse` makes the dataset, and its keyword arguments are the
+# options that the analysis takes. From that dataset, `runs` gives the runs, `fields` the JSON's
+# other fields, and `report` the printed tables.
 _ANALYSES: dict[str, ModuleType] = {
     "local": local,
     "map": maps,
@@ -62,9 +64,8 @@ class SensitivityResult(Result):
         return _ANALYSES[self._dataset.attrs["analysis"]]
 
     def _json_fields(self) -> dict[str, Any]:
-        fields: Any = getattr(self._analysis, "fields", lambda _: {})
         named = {name: self._dataset.attrs[name] for name in ("analysis", "measure")}
-        return named | fields(self._dataset)
+        return named | self._analysis.fields(self._dataset)
 
     def _text_files(self, folder: Path) -> dict[str, str]:
         if "setting" not in self._dataset.dims:
@@ -127,8 +128,7 @@ def sensitivity(
         [False, True]
     """
     scenario = load(scenario)
-    implied = {"map": vary, "tolerance": tolerances, "events": events, "local": True}
-    name = analysis or next(name for name, option in implied.items() if option)
+    name = analysis or _implied_analysis(vary, tolerances, events)
     if not isinstance(name, str) or name not in _ANALYSES:
         raise InputError(f"There is no analysis {name!r}. {suggestion(str(name), _ANALYSES)}")
     options = {
@@ -143,7 +143,9 @@ def sensitivity(
     }
     given = {key: _checked(name, key, value) for key, value in options.items() if value is not None}
     named = [key for option in ("keys", "vary", "tolerances") for key in given.get(option, ())]
-    if name != "map" and not any(key.endswith(".kind") for key in named):  # A map's sweep warns.
+    varies_kind = any(key.endswith(".kind") for key in named)
+    # A map's sweep gives this warning itself, and another kind may bring an idle key into use.
+    if name != "map" and not varies_kind:
         warn_if_idle([scenario], named)
     with use_device(device):
         runs_wide(1)  # A missing device is refused before any work.
@@ -151,7 +153,18 @@ def sensitivity(
     return SensitivityResult.of(scenario, dataset.assign_attrs(analysis=name))
 
 
-def _checked(analysis: str, option: str, value: Any) -> Any:
+def _implied_analysis(
+    vary: OpenAxes | None, tolerances: Uncertainty | None, events: Sizes | None
+) -> str:
+    if vary:
+        return "map"
+    if tolerances:
+        return "tolerance"
+    return "events" if events else "local"
+
+
+def _checked(analysis: str, option: str, value: object) -> Any:
+    """Refuse an option that the analysis does not take, or whose value is of the wrong form."""
     takers = [
         name
         for name, module in _ANALYSES.items()

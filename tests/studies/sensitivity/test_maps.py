@@ -2,7 +2,7 @@ import pytest
 
 import jbeam
 from jbeam.compiler.precision import float64
-from jbeam.studies.sensitivity.handles import with_defaults
+from jbeam.studies.sensitivity.ranges import with_defaults
 from tests.studies.sensitivity.calm_beam import CALM, DELAY, WEIGHT, summary
 from tests.studies.sensitivity.round_trip import saved_and_reopened
 

@@ -4,11 +4,16 @@ import numpy as np
 import pytest
 
 import jbeam
-from jbeam.studies.sensitivity.sobol import indices
+from jbeam.studies.sensitivity.sobol import Experiment
 from tests.studies.sensitivity.calm_beam import CALM
 from tests.studies.sensitivity.round_trip import saved_and_reopened
 
 WIDTHS = {"plant.stiffness_scale": 1e-6, "disturbance.frequency": 0.1}
+
+
+def indices(function, inputs, samples, seed):
+    experiment = Experiment(inputs, samples, seed)
+    return experiment.indices(function(experiment.points))
 
 
 def ishigami(points):
