@@ -6,10 +6,13 @@ import signal
 import sys
 from collections.abc import Sequence
 
+# This is the status that a shell gives to a command that Ctrl-C ends.
+_INTERRUPTED = 130
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the process's own, and return its exit status."""
-    status = 130
+    status = _INTERRUPTED
     try:
         try:
             from jbeam.cli import process
@@ -21,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 signal.signal(signal.SIGINT, lambda *_: os._exit(status))
     except KeyboardInterrupt:
         pass
-    if status == 130:
+    if status == _INTERRUPTED:
         with contextlib.suppress(OSError):
             print("Interrupted.", file=sys.stderr, flush=True)
     return status

@@ -13,7 +13,7 @@ from jbeam import writing
 from jbeam.cli import commands
 from jbeam.version import VERSION
 
-# As the work goes, with the line that each has in the list. Any other command follows these.
+# The help lists the commands in the order of a user's work, each with this line.
 _SUMMARIES = {
     "show": "Print a complete scenario, to start your own from.",
     "inspect": "Show the plant's modes and the limit of attenuation.",
@@ -68,7 +68,7 @@ def _jbeam(
 
 
 def _with_figures(command: Callable[..., None]) -> Callable[..., None]:
-    """A command that saves a result also takes --figures."""
+    """Add the option --figures to a command, if it saves a result."""
     own = inspect.signature(command, eval_str=True)
     if "out" not in own.parameters:
         return command
@@ -83,13 +83,21 @@ def _with_figures(command: Callable[..., None]) -> Callable[..., None]:
     added = inspect.Parameter(
         "figures", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=FiguresOption
     )
+    # Typer finds a command's options in its signature and its annotations.
     drawing.__signature__ = own.replace(parameters=[*own.parameters.values(), added])  # type: ignore[attr-defined]
     drawing.__annotations__ = {**command.__annotations__, "figures": FiguresOption}
     return drawing
 
 
-_found = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-for _name in dict.fromkeys([*filter(_found.__contains__, _SUMMARIES), *_found]):
-    _module = importlib.import_module(f"{commands.__name__}.{_name}")
-    _add = app.command(cls=getattr(_module, "Command", None), short_help=_SUMMARIES.get(_name))
-    _add(_with_figures(getattr(_module, _name)))
+def _add_commands() -> None:
+    """Add a command for each module in `commands`. Any without a summary come last."""
+    found = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    listed = [name for name in _SUMMARIES if name in found]
+    others = [name for name in found if name not in _SUMMARIES]
+    for name in listed + others:
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        add = app.command(cls=getattr(module, "Command", None), short_help=_SUMMARIES.get(name))
+        add(_with_figures(getattr(module, name)))
+
+
+_add_commands()

@@ -13,19 +13,29 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from types import FrameType
-from typing import Any, TextIO
+from typing import TextIO
 
 from jbeam.compiler import cache
 from jbeam.errors import InputError, JbeamWarning, first_line, is_out_of_memory, printable
 
-_DONE, _FAILED, _BAD_INPUT = 0, 1, 2
+# A command ends with one of these statuses, unless Ctrl-C ends it.
+_DONE = 0
+_FAILED = 1
+_BAD_INPUT = 2
+# Python looks for garbage after this many new objects. Imports make many, and little garbage.
 _OBJECTS_A_COLLECTION = 200_000
-_REPEAT_AFTER = 0.02  # s
+# A Ctrl-C that cannot be acted on at once is pressed again after so many seconds.
+_REPEAT_AFTER = 0.02
+# This holds the text of `answering`, until a Ctrl-C takes it.
 _answers: list[str] = []
 
 
 def run(arguments: Sequence[str] | None) -> int:
-    """Without `arguments` the process is the command's own. A caller in Python keeps its set-up."""
+    """Run a command, and turn the way in which it ends into an exit status.
+
+    Without `arguments` the process is the command's own, and is set up for speed. A caller in
+    Python keeps its own set-up.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -47,7 +57,7 @@ def run(arguments: Sequence[str] | None) -> int:
 
 @contextlib.contextmanager
 def _quick_start() -> Iterator[None]:
-    gc.set_threshold(_OBJECTS_A_COLLECTION)  # Imports make many objects, and little garbage.
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     cache.use_compilation_cache()
     yield
     gc.freeze()  # Or Python would search every object for garbage as it exits.
@@ -76,10 +86,10 @@ def _explain(error: Exception) -> str:
 
 @contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
-    """Each warning once, as one line on standard error."""
+    """Within the block, show each warning once, as one line on standard error."""
     seen: set[str] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if (text := cache.mend(str(message))) not in seen:
             seen.add(text)
             write(f"warning: {printable(text)}", sys.stderr)
@@ -104,6 +114,7 @@ def write(text: str, stream: TextIO) -> None:
 
 
 def _discard(stream: TextIO) -> None:
+    """Send all that is still written to a stream to the null device."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
@@ -120,7 +131,8 @@ def answering(text: str) -> Iterator[None]:
 @contextlib.contextmanager
 def _orderly_ctrl_c() -> Iterator[None]:
     """Within the block, Ctrl-C is never lost, and leaves it only as a `KeyboardInterrupt`."""
-    usual_hook, heard = sys.unraisablehook, False
+    usual_hook = sys.unraisablehook
+    heard = False
     repeats: list[threading.Timer] = []
 
     def repeat() -> None:
@@ -136,14 +148,18 @@ def _orderly_ctrl_c() -> Iterator[None]:
             raise KeyboardInterrupt
         repeat()  # Compiled libraries abort, or stay half made, if their import is cut short.
 
-    def hook(event: Any) -> None:
+    def hook(event: "sys.UnraisableHookArgs") -> None:
         # Python drops an exception that lands in JAX's garbage-collection callback.
-        repeat() if issubclass(event.exc_type, KeyboardInterrupt) else usual_hook(event)
+        if issubclass(event.exc_type, KeyboardInterrupt):
+            repeat()
+        else:
+            usual_hook(event)
 
-    ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    ours &= threading.current_thread() is threading.main_thread()
+    # A caller's own handler stays, and only the main thread may set one.
+    has_usual_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    takes_over = has_usual_handler and threading.current_thread() is threading.main_thread()
     sys.unraisablehook = hook
-    if ours:
+    if takes_over:
         signal.signal(signal.SIGINT, handle)
     try:
         yield
@@ -155,11 +171,12 @@ def _orderly_ctrl_c() -> Iterator[None]:
         for timer in repeats:
             timer.cancel()
         sys.unraisablehook = usual_hook
-        if ours:
+        if takes_over:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _is_importing(frame: FrameType | None) -> bool:
+    """Tell whether the command is within an import. Its caller's own imports do not count."""
     for caller, _ in traceback.walk_stack(frame):
         if caller.f_globals.get("__name__") == "jbeam.cli":
             break

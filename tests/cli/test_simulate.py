@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import jbeam
-from jbeam.cli.common import Output
+from jbeam.cli.output import Output
 from tests.command import command, contents
 from tests.small_beam import CALM_VALUES, SMALL, TIMES, assert_close, summary, trace
 

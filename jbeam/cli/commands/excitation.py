@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from jbeam.cli import common
-from jbeam.cli.commands.identify import Band, parse_band
+from jbeam.cli import options
+from jbeam.cli.output import note, print_text
+from jbeam.cli.values import parse_band
 
 SampleTime = Annotated[
     float, typer.Option("--sample-time", metavar="SECONDS", help="That of the controller to come.")
@@ -32,7 +33,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the file."
 def excitation(
     sample_time: SampleTime,
     limit: Limit,
-    band: Band = None,
+    band: options.BandOption = None,
     duration: Duration = None,
     kind: Kind = "multisine",
     inputs: Inputs = 1,
@@ -61,8 +62,8 @@ def excitation(
         out=file,
         overwrite=overwrite,
     )
-    common.print_text(
+    print_text(
         f"{len(signal):,} samples ({len(signal) * sample_time:g} s) with an RMS of "
         f"{signal.std():.3g} and a peak of {limit:g}."
     )
-    common.note(f"Saved in {file}. Play it with the disturbance off, and record drive and sensor.")
+    note(f"Saved in {file}. Play it with the disturbance off, and record drive and sensor.")

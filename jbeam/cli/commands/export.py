@@ -6,7 +6,10 @@ from typing import Annotated
 
 import typer
 
-from jbeam.cli import common
+from jbeam.cli import options
+from jbeam.cli.loading import load_scenario, values_of
+from jbeam.cli.output import Output, note
+from jbeam.cli.progress import progress_bar
 from jbeam.exporting.c_text import CLOCK, check_options
 
 NameOption = Annotated[
@@ -39,7 +42,7 @@ ClockOption = Annotated[
     ),
 ]
 ScenarioArgument = Annotated[
-    str | None, typer.Argument(metavar="SCENARIO", help=common.ABOUT_SCENARIO)
+    str | None, typer.Argument(metavar="SCENARIO", help=options.ABOUT_SCENARIO)
 ]
 ModelFreeOption = Annotated[
     bool,
@@ -64,7 +67,7 @@ SensorsOption = Annotated[
 
 def export(
     scenario: ScenarioArgument = None,
-    settings: common.SetOption = None,
+    settings: options.SetOption = None,
     model_free: ModelFreeOption = False,
     sample_time: SampleTimeOption = None,
     limit: LimitOption = None,
@@ -75,9 +78,9 @@ def export(
     frozen: FrozenOption = False,
     fmu: FmuOption = False,
     clock: ClockOption = CLOCK,
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-    as_json: common.JsonOption = False,
+    out: options.OutOption = None,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Write the controller as C that runs on a rig.
 
@@ -94,12 +97,12 @@ def export(
 
     wiring = Wiring(sample_time, limit, actuators, sensors)
     if scenario is None:
-        with common.values_of(settings) as values:
+        with values_of(settings) as values:
             loaded = to_export(values if model_free else None, model_free, wiring)
     else:
-        loaded = to_export(common.load_scenario(scenario, settings), model_free, wiring)
-    output = common.Output(out, overwrite, as_json, default="export", always_saves=True)
-    with common.progress_bar("Exporting"):
+        loaded = to_export(load_scenario(scenario, settings), model_free, wiring)
+    output = Output(out, overwrite, as_json, default="export", always_saves=True)
+    with progress_bar("Exporting"):
         from jbeam.studies import exporting
 
         result = exporting.export(
@@ -108,4 +111,4 @@ def export(
     folder = output.deliver(result)
     # The ./ keeps a folder whose name starts with - from being read as an option.
     sources = [os.path.join(".", f"{folder}", f"{name}{end}.c") for end in ("", "_selftest")]  # noqa: PTH118
-    common.note(f"Next, to test it with your compiler: cc {shlex.join(sources)} -lm && ./a.out")
+    note(f"Next, to test it with your compiler: cc {shlex.join(sources)} -lm && ./a.out")

@@ -1,13 +1,15 @@
 """`jbeam identify`."""
 
-import re
 import time
 from typing import Annotated
 
 import typer
 
-from jbeam.cli import common
-from jbeam.errors import InputError
+from jbeam.cli import options
+from jbeam.cli.loading import values_of
+from jbeam.cli.output import Output, suggest
+from jbeam.cli.progress import progress_bar
+from jbeam.cli.values import parse_band
 from jbeam.studies.options import Progress
 
 # A fit that ends within so many seconds reports no progress.
@@ -56,10 +58,6 @@ Order = Annotated[
     typer.Option("--order", metavar="N", help="Fix the number of states, which is two a mode."),
 ]
 Delay = Annotated[int | None, typer.Option("--delay", metavar="SAMPLES", help="Fix the delay.")]
-Band = Annotated[
-    str | None,
-    typer.Option("--band", metavar="LOW,HIGH", help="Use only these frequencies, in hertz."),
-]
 FitRows = Annotated[
     int | None,
     typer.Option("--fit-rows", metavar="N", help="Fit the first N rows, and judge on the others."),
@@ -91,18 +89,14 @@ Axes = Annotated[
 
 
 def _once_slow(progress: Progress) -> Progress:
+    """Hold progress back until the work has taken `_QUIET_SECONDS`."""
     start = time.monotonic()
-    return lambda *work: progress(*work) if time.monotonic() > start + _QUIET_SECONDS else None
 
+    def report(done: int, total: int) -> None:
+        if time.monotonic() > start + _QUIET_SECONDS:
+            progress(done, total)
 
-def parse_band(text: str | None) -> tuple[float, float] | None:
-    if text is None:
-        return None
-    try:
-        low, high = map(float, re.split("[,:]", text))
-    except ValueError:
-        raise InputError(f"--band {text}: write LOW,HIGH in hertz, as in --band 5,200.") from None
-    return low, high
+    return report
 
 
 def identify(
@@ -114,17 +108,17 @@ def identify(
     frequency_step: FrequencyStep = None,
     order: Order = None,
     delay: Delay = None,
-    band: Band = None,
+    band: options.BandOption = None,
     fit_rows: FitRows = None,
     downsample: Downsample = 1,
     continuous: Continuous = None,
     header_row: HeaderRow = None,
     times: Time = None,
     axes: Axes = None,
-    settings: common.SetOption = None,
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-    as_json: common.JsonOption = False,
+    settings: options.SetOption = None,
+    out: options.OutOption = None,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Fit a model to a rig's measurement, and write a scenario that is ready to tune.
 
@@ -138,9 +132,9 @@ def identify(
         --disturbance simulated-rig-idle --set actuator.limit=100 --out model
     """
     ends = parse_band(band)
-    output = common.Output(out, overwrite, as_json, default="identify")
+    output = Output(out, overwrite, as_json, default="identify")
     output.spare([*records, *filter(None, [disturbance])], "model.mat", "runs.csv")
-    with common.values_of(settings) as values, common.progress_bar("Identifying") as progress:
+    with values_of(settings) as values, progress_bar("Identifying") as progress:
         from jbeam.studies.identification import refusal, result, study
 
         try:
@@ -164,6 +158,9 @@ def identify(
                 progress=_once_slow(progress),
             )
         except refusal.RefusedFit as refused:
-            raise (refused.draw(output.folder(), overwrite) if output.saves else refused) from None
-    if (folder := output.deliver(found)) and found.trusted:
-        common.suggest("tune a controller for it", "tune", folder / result.SCENARIO, "--robust")
+            if not output.saves:
+                raise
+            raise refused.draw(output.folder(), overwrite) from None
+    folder = output.deliver(found)
+    if folder and found.trusted:
+        suggest("tune a controller for it", "tune", folder / result.SCENARIO, "--robust")

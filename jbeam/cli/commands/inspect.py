@@ -1,14 +1,17 @@
 """`jbeam inspect`."""
 
-from jbeam.cli import common
+from jbeam.cli import options
+from jbeam.cli.loading import load_scenario
+from jbeam.cli.output import Output, suggest
+from jbeam.cli.progress import progress_bar
 
 
 def inspect(
-    scenario: common.ScenarioArgument,
-    settings: common.SetOption = None,
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-    as_json: common.JsonOption = False,
+    scenario: options.ScenarioArgument,
+    settings: options.SetOption = None,
+    out: options.OutOption = None,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Show what the structure allows, before any tuning.
 
@@ -19,11 +22,11 @@ def inspect(
     Example:
       jbeam inspect piezo-beam --set plant.actuator_position=0.1
     """
-    loaded = common.load_scenario(scenario, settings)
-    output = common.Output(out, overwrite, as_json, default="inspect")
-    with common.progress_bar("Inspecting"):
+    loaded = load_scenario(scenario, settings)
+    output = Output(out, overwrite, as_json, default="inspect")
+    with progress_bar("Inspecting"):
         from jbeam.studies import inspection
 
         result = inspection.inspect(loaded)
     output.deliver(result)
-    common.suggest("run the controller on it", "simulate", scenario, settings=settings)
+    suggest("run the controller on it", "simulate", scenario, settings=settings)

@@ -1,13 +1,16 @@
 """`jbeam reproduce`."""
 
-from jbeam.cli import common
+from jbeam.cli import options
+from jbeam.cli.loading import values_of
+from jbeam.cli.output import Output, suggest
+from jbeam.cli.progress import progress_bar
 
 
 def reproduce(
-    settings: common.SetOption = None,
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-    as_json: common.JsonOption = False,
+    settings: options.SetOption = None,
+    out: options.OutOption = None,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Remake the paper's three tables and its figures.
 
@@ -19,12 +22,12 @@ def reproduce(
     """
     from jbeam.studies.published import case_scenarios
 
-    with common.values_of(settings) as values:
+    with values_of(settings) as values:
         case_scenarios(values)
-    output = common.Output(out, overwrite, as_json, default="reproduce")
-    with common.progress_bar("Running the paper's tables") as progress:
+    output = Output(out, overwrite, as_json, default="reproduce")
+    with progress_bar("Running the paper's tables") as progress:
         from jbeam.studies import reproduction
 
         result = reproduction.reproduce(values, progress=progress)
     if output.deliver(result):
-        common.suggest("improve on the paper's settings", "tune", "displacement", settings=settings)
+        suggest("improve on the paper's settings", "tune", "displacement", settings=settings)

@@ -4,11 +4,14 @@ from typing import Annotated
 
 import typer
 
-from jbeam.cli import common
-from jbeam.cli.commands.sweep import DeviceOption
-from jbeam.cli.values import parse_axes, parse_events, parse_tolerances
+from jbeam.cli import options
+from jbeam.cli.loading import load_scenario
+from jbeam.cli.output import Output, suggest
+from jbeam.cli.progress import progress_bar
+from jbeam.cli.values import parse_axes, parse_events, parse_keys, parse_tolerances
 from jbeam.errors import InputError
 
+# After each analysis, the command suggests a next step: its purpose, and its words.
 _NEXT = {
     "local": ("see how far each setting can move", "sensitivity --analysis margins"),
     "map": ("see how an imperfect plant fares", "sensitivity --analysis tolerance"),
@@ -21,7 +24,7 @@ _NEXT = {
 
 
 def sensitivity(
-    scenario: common.ScenarioArgument,
+    scenario: options.ScenarioArgument,
     analysis: Annotated[
         str | None,
         typer.Option(
@@ -31,7 +34,7 @@ def sensitivity(
             "tolerance with --tolerance, events with --event, and otherwise local.",
         ),
     ] = None,
-    settings: common.SetOption = None,
+    settings: options.SetOption = None,
     keys: Annotated[
         list[str] | None,
         typer.Option("--key", metavar="KEY", help="Study only this setting. Repeat it for more."),
@@ -45,8 +48,8 @@ def sensitivity(
             "default range. Repeat this for more keys.",
         ),
     ] = None,
-    tolerances: common.ToleranceOption = None,
-    events: common.EventOption = None,
+    tolerances: options.ToleranceOption = None,
+    events: options.EventOption = None,
     curvature: Annotated[
         bool, typer.Option("--curvature", help="Add second derivatives to the local analysis.")
     ] = False,
@@ -58,11 +61,11 @@ def sensitivity(
         int | None,
         typer.Option(metavar="RUNS", help="Give the tuner this many runs for each position."),
     ] = None,
-    seed: common.SeedOption = None,
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-    device: DeviceOption = "auto",
-    as_json: common.JsonOption = False,
+    seed: options.SeedOption = None,
+    out: options.OutOption = None,
+    overwrite: options.OverwriteOption = False,
+    device: options.DeviceOption = "auto",
+    as_json: options.JsonOption = False,
 ) -> None:
     """Show how much each setting matters.
 
@@ -81,23 +84,25 @@ def sensitivity(
     Example:
       jbeam sensitivity displacement --tolerance plant.stiffness_scale=5%
     """
-    loaded = common.load_scenario(scenario, settings)
+    loaded = load_scenario(scenario, settings)
     # Sobol's keys form no grid, so each is read alone. A map checks the size of its own.
-    axes = {key: values for text in vary or () for key, values in parse_axes([text], True).items()}
+    axes = {}
+    for text in vary or ():
+        axes.update(parse_axes([text], bare=True))
     if len(axes) < len(vary or ()):
         raise InputError("--vary gives a key twice. Give each key in one option.")
     widths = parse_tolerances(tolerances)
     sizes = parse_events(events)
-    named = common.parse_keys(keys)
+    named = parse_keys(keys)
     for key in named:
         if "=" in key:
             raise InputError(f"--key {key}: give the name alone. Values go with --set or --vary.")
         loaded[key]  # A misspelt key is refused before the slow imports.
-    output = common.Output(out, overwrite, as_json, default="sensitivity")
+    output = Output(out, overwrite, as_json, default="sensitivity")
 
     from jbeam.studies.sensitivity import study
 
-    with common.progress_bar("Analysing") as progress:
+    with progress_bar("Analysing") as progress:
         result = study.sensitivity(
             loaded,
             analysis,
@@ -115,5 +120,5 @@ def sensitivity(
     output.deliver(result)
     if not as_json:
         purpose, words = _NEXT[result.to_xarray().attrs["analysis"]]
-        command, *options = words.split()
-        common.suggest(purpose, command, scenario, *options, settings=settings)
+        command, *flags = words.split()
+        suggest(purpose, command, scenario, *flags, settings=settings)

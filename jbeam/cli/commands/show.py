@@ -4,7 +4,9 @@ import json
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jbeam.cli.common import JsonOption, ScenarioArgument, SetOption, load_scenario, print_text
+from jbeam.cli import options
+from jbeam.cli.loading import load_scenario
+from jbeam.cli.output import print_text
 from jbeam.errors import printable
 
 if TYPE_CHECKING:
@@ -12,7 +14,9 @@ if TYPE_CHECKING:
 
 
 def show(
-    scenario: ScenarioArgument, settings: SetOption = None, as_json: JsonOption = False
+    scenario: options.ScenarioArgument,
+    settings: options.SetOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Print the complete scenario as TOML, to start your own from.
 
@@ -30,17 +34,19 @@ def show(
 
 
 def _annotated(scenario: "Scenario") -> Iterator[str]:
-    """The TOML's lines, with what someone who edits them must know."""
+    """Give the lines of the TOML, with comments on what someone who edits them must know."""
     from jbeam.results.labelled import unit_of
 
     yield "# Save this to a file and edit it. Then check it with: jbeam inspect FILE"
-    table, units = "", scenario.tables.plant.units(True)
+    table = ""
+    units = scenario.tables.plant.units(True)
     idle = scenario.tables.controller.idle_keys(scenario.tables)
     for line in scenario.to_toml().split("\n"):
         if line.startswith("["):
             table = f"{line.strip('[]')}."
         key = table + line.partition(" = ")[0]
-        remark = "" if ' = "' in line else unit_of(scenario, key, units)
+        holds_text = ' = "' in line
+        remark = "" if holds_text else unit_of(scenario, key, units)
         if key in idle:
             remark = "has no effect with this controller and target model"
         if key == "sensor.anti_alias_order" and scenario["sensor.anti_alias_cutoff"] is None:

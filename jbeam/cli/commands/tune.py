@@ -1,25 +1,33 @@
 """`jbeam tune`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
-from jbeam.cli import common
-from jbeam.cli.commands.sweep import DeviceOption
+from jbeam.cli import options
+from jbeam.cli.loading import load_scenario
+from jbeam.cli.output import Output, numbered, suggest
 from jbeam.cli.process import answering
+from jbeam.cli.progress import progress_bar
 from jbeam.cli.values import (
     parse_axes,
     parse_bounds,
     parse_events,
+    parse_keys,
     parse_settings,
     parse_tolerances,
 )
 from jbeam.errors import InputError, suggestion
 from jbeam.exporting.c_text import check_clock
 
+if TYPE_CHECKING:
+    import optax
+
 _STOPPING = "Stopping. Please wait while any best so far is validated and saved."
+# An optimiser that is chosen by name steps by this share of each setting's range.
+_LEARNING_RATE = 0.03
 
 
 class Command(TyperCommand):
@@ -34,13 +42,13 @@ class Command(TyperCommand):
 
 
 def tune(
-    scenario: common.ScenarioArgument,
-    settings: common.SetOption = None,
+    scenario: options.ScenarioArgument,
+    settings: options.SetOption = None,
     robust: Annotated[
         bool,
         typer.Option("--robust", help="Tune on imperfect, noisy rigs. Use this for hardware."),
     ] = False,
-    axes: common.VaryOption = None,
+    axes: options.VaryOption = None,
     shared: Annotated[
         str | None,
         typer.Option(metavar="[mean|worst]", help="Find one setting for the whole grid."),
@@ -68,7 +76,7 @@ def tune(
             "noise. Repeatable.",
         ),
     ] = None,
-    events: common.EventOption = None,
+    events: options.EventOption = None,
     max_overshoot: Annotated[
         float | None,
         typer.Option(
@@ -100,12 +108,12 @@ def tune(
     settling_penalty: Annotated[
         float, typer.Option(metavar="DB", help="The cost of each second of settling time.")
     ] = 0.0,
-    seed: common.SeedOption = None,
-    scheduler: common.SchedulerOption = None,
-    device: DeviceOption = "auto",
-    out: common.OutOption = None,
-    overwrite: common.OverwriteOption = False,
-    as_json: common.JsonOption = False,
+    seed: options.SeedOption = None,
+    scheduler: options.SchedulerOption = None,
+    device: options.DeviceOption = "auto",
+    out: options.OutOption = None,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Find the settings with the most attenuation.
 
@@ -118,21 +126,25 @@ def tune(
     """
     if clock is not None:
         check_clock(clock)
-    loaded, vary = common.load_scenario(scenario, settings), parse_axes(axes)
-    ranges, widths = parse_bounds(bounds), parse_tolerances(tolerances)
+    loaded = load_scenario(scenario, settings)
+    vary = parse_axes(axes)
+    ranges = parse_bounds(bounds)
+    widths = parse_tolerances(tolerances)
     sizes = parse_events(events)
-    keys, kept = common.parse_keys(free), common.parse_keys(fixed)
+    keys = parse_keys(free)
+    kept = parse_keys(fixed)
     # Only --robust would change these, and whoever sets them on the same line wants them so.
-    chosen = {"controller.order", "target.kind"} - {*keys, *ranges}
-    kept += [key for key in parse_settings(settings) if key in chosen]
+    kept_if_set = {"controller.order", "target.kind"} - {*keys, *ranges}
+    kept += [key for key in parse_settings(settings) if key in kept_if_set]
     for key in [*vary, *ranges, *keys]:
-        loaded[key]  # Names an unknown key before the slow imports.
-    output = common.Output(out, overwrite, as_json, default="tune", always_saves=True)
+        loaded[key]  # A misspelt key is refused before the slow imports.
+    output = Output(out, overwrite, as_json, default="tune", always_saves=True)
     output.spare(loaded.origins, "tuned*.toml")
-    with common.progress_bar("Tuning") as progress, answering(_STOPPING):
+    with progress_bar("Tuning") as progress, answering(_STOPPING):
         from jbeam.studies.tuning import study
 
-        options: dict[str, Any] = {} if optimiser is None else {"optimiser": _named(optimiser)}
+        # None would switch the optimiser off, so without the option the study keeps its default.
+        chosen: dict[str, Any] = {} if optimiser is None else {"optimiser": _optimiser(optimiser)}
         result = study.tune(
             loaded,
             vary,
@@ -152,7 +164,7 @@ def tune(
             seed=seed,
             executor=scheduler,
             progress=progress,
-            **options,
+            **chosen,
         )
     folder = output.deliver(result)
     if result.interrupted:
@@ -161,29 +173,29 @@ def tune(
         if robust:
             _suggest_export(result.runs, files, clock)
         else:
-            common.suggest("see how much each setting matters", "sensitivity", files[0])
+            suggest("see how much each setting matters", "sensitivity", files[0])
 
 
 def _suggest_export(runs: list[dict[str, Any]], files: list[Path], clock: float | None) -> None:
-    """Each run that was not skipped has one of the `files`. A comparison prefers one of them."""
+    """Suggest exporting the file of the run that a comparison prefers, or else the first file."""
+    # Only a run that was not skipped has a file.
     tuned_runs = [run for run in runs if run["improved"] is not None]
     preferred = [file for file, run in zip(files, tuned_runs, strict=False) if run.get("preferred")]
     processor = [] if clock is None else ["--precision", "float32", "--clock", f"{clock:g}"]
-    unused = next(path for path in common.numbered(Path("firmware")) if not path.exists())
+    unused = next(path for path in numbered(Path("firmware")) if not path.exists())
     file = (preferred or files)[0]
-    common.suggest("write it as C for your rig", "export", file, *processor, "--out", unused)
+    suggest("write it as C for your rig", "export", file, *processor, "--out", unused)
 
 
-def _named(name: str) -> Any:
+def _optimiser(name: str) -> "optax.GradientTransformation | None":
     import optax
 
     if name.lower() == "none":
         return None
-    rate = 0.03  # of the range of each setting
     known = {
         "adam": optax.adam,
         "adabelief": optax.adabelief,
-        "lbfgs": optax.lbfgs,
+        "lbfgs": lambda _: optax.lbfgs(),  # Its line search finds the length of each step.
         "lion": optax.lion,
         "rmsprop": optax.rmsprop,
         "sgd": optax.sgd,
@@ -191,4 +203,4 @@ def _named(name: str) -> Any:
     if name.lower() not in known:
         hint = suggestion(name, [*known, "none"])
         raise InputError(f"--optimiser {name} is unknown. {hint} Python takes any from optax.")
-    return optax.lbfgs() if name.lower() == "lbfgs" else known[name.lower()](rate)
+    return known[name.lower()](_LEARNING_RATE)
