@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from jbeam.plots import style
 
-# A run that diverges would flatten all the others.
+# Bars are cut off at this attenuation, because a run that diverges would flatten all the others.
 _LOWEST_DB = -10.0
 # The bars of one event together take this share of the room between two events.
 _GROUP_WIDTH = 0.8
@@ -23,9 +23,9 @@ class Contender(NamedTuple):
         name: What sets it apart.
         told: What it must be told, in words.
         mean_db: Its mean attenuation on the rigs.
-        worst_db: Its least.
-        settling_time: In seconds.
-        clock: The least that its step needs, in MHz.
+        worst_db: Its least attenuation on any of them.
+        settling_time: Its median settling time, in seconds.
+        clock: The slowest processor clock that its step allows, in MHz.
         event_db: Its attenuation after each event.
         is_lost: Whether it loses each event.
     """
@@ -47,9 +47,9 @@ def comparison_figure(
     """Draw the steady attenuation, the settling time and the work, above the events.
 
     Args:
-        contenders: One or more.
-        events: Their names. There may be none.
-        clock: That of the user's processor in MHz, if one was named.
+        contenders: One or more controllers.
+        events: The names of the events. There may be none.
+        clock: The clock of the user's processor in MHz, if one was named.
 
     Returns:
         The figure, whose legend says what each controller must be told.

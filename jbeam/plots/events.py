@@ -1,24 +1,24 @@
 """The motion through each event of a working day."""
 
-import math
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jbeam.plots.style import BLACK, BLUE, GREY, RED, new_figure
+from jbeam.plots.style import BLACK, BLUE, GREY, RED, grid_shape, new_figure
 from jbeam.results.tables import format_value
 
+# A row has at most this many panels.
 _COLUMNS = 3
-# The axis ends at these decibels, because a standing machine and an overflow have no level.
-_LOWEST_DB, _HIGHEST_DB = -80.0, 40.0
+# The levels are cut off below this, because a standing machine has no level.
+_LOWEST_DB = -80.0
+# They are cut off above this, because an overflow has none either.
+_HIGHEST_DB = 40.0
 
 
 def events_figure(dataset: xr.Dataset) -> Figure:
-    """A panel for each event, with the levels against the usual one without control."""
+    """Draw a panel for each event. The levels are relative to the usual one without control."""
     count = dataset.sizes["event"]
-    columns = min(count, _COLUMNS)
-    rows = math.ceil(count / columns)
+    rows, columns = grid_shape(count, _COLUMNS)
     size = (max(2.7 * columns, 5.0), 1.0 + 1.5 * rows)
     figure, grid = new_figure(rows, columns, size, sharex=True, sharey=True, squeeze=False)
     usual = float(dataset["motion"].sel(loop="open").median())

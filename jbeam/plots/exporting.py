@@ -2,7 +2,9 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from jbeam.plots.style import label, new_figure, styled
 
@@ -31,7 +33,8 @@ def self_test_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def _lines(x: object, rows: np.ndarray) -> tuple:
+def _lines(x: ArrayLike, rows: np.ndarray) -> tuple[Figure, Axes]:
+    """Draw a line for each actuator's row."""
     figure, axes = new_figure()
     for number, row in enumerate(rows, 1):
         axes.plot(x, row, label=f"Actuator {number}")

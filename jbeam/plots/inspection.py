@@ -10,15 +10,18 @@ from matplotlib.ticker import MaxNLocator
 
 from jbeam.plots.style import BLACK, COLOURS, GREY, label, literal, new_figure, styled
 
-_STYLES = ("-", "--", "-.")  # one for each output that is drawn
+# Each output that is drawn has one of these line styles, which the title calls by these names.
+_STYLES = {"-": "solid", "--": "dashed", "-.": "dash-dotted"}
+# The paths of further actuators would only cover one another.
 _MOST_ACTUATORS = 4
-_GAIN_RANGE = 1e-8  # below the highest peak
+# Gains further than this factor below the highest are cut off.
+_GAIN_RANGE = 1e-8
 _NAMES = {"point": "judged point", "sensor": "sensor"}
 
 
 @styled()
 def response_figure(data: xr.Dataset) -> Figure:
-    """A Bode plot of the judged points, and one of the sensors if they see something else."""
+    """Draw a Bode plot of the judged points, and one of the sensors if they see something else."""
     same = np.array_equal(data["point_gain"], data["sensor_gain"])
     outputs = ["point"] if same else ["point", "sensor"]
     size = (4.0 + 3.5 * len(outputs), 5.0)
@@ -31,7 +34,8 @@ def response_figure(data: xr.Dataset) -> Figure:
 
 
 def _bode(gains: Axes, phases: Axes, data: xr.Dataset, output: str) -> None:
-    gain, phase = data[f"{output}_gain"], data[f"{output}_phase"]
+    gain = data[f"{output}_gain"]
+    phase = data[f"{output}_phase"]
     *actuators, disturbance = data["source"].values
     colours = {disturbance: GREY} | dict(zip(actuators[:_MOST_ACTUATORS], COLOURS, strict=False))
     for number, style in zip(data[output].values, _STYLES, strict=False):
@@ -66,6 +70,7 @@ def _bode(gains: Axes, phases: Axes, data: xr.Dataset, output: str) -> None:
 def _title(kind: str, names: np.ndarray) -> str:
     if len(names) == 1:
         return f"To the {kind}" + (literal(f" ({names[0]})") if isinstance(names[0], str) else "")
-    styles = ("solid", "dashed", "dash-dotted")
-    drawn = ", ".join(f"{name} ({style})" for name, style in zip(names, styles, strict=False))
-    return literal(f"To {kind}s {drawn}") + (f" of {len(names)}" if len(names) > 3 else "")
+    styled_names = zip(names, _STYLES.values(), strict=False)
+    drawn = ", ".join(f"{name} ({style})" for name, style in styled_names)
+    of_all = f" of {len(names)}" if len(names) > len(_STYLES) else ""
+    return literal(f"To {kind}s {drawn}") + of_all

@@ -18,8 +18,12 @@ _GAIN_RANGE = 1e-5
 
 @styled()
 def learnt_figure(traces: xr.Dataset) -> Figure:
-    """Both pulse responses fade out alike, which lowers and widens their sharpest peaks."""
-    learnt, true = (traces[name].values for name in ("learnt_pulse", "true_pulse"))
+    """Draw the frequency responses of the learnt and the true pulse response.
+
+    Both pulse responses are faded out alike, which lowers and widens their sharpest peaks.
+    """
+    learnt = traces["learnt_pulse"].values
+    true = traces["true_pulse"].values
     sensors, actuators, taps = learnt.shape
     points = 2 * _POINTS_A_TAP * taps
     frequencies = np.fft.rfftfreq(points, float(traces["time"][1]))
@@ -29,15 +33,20 @@ def learnt_figure(traces: xr.Dataset) -> Figure:
         return np.fft.rfft(np.append(0, pulse * taper(taps)), points)
 
     figure, (gains, phases) = new_figure(2, 1, (7.0, 5.0), sharex=True)
+
+    def draw(pulse: np.ndarray, colour: str, width: float, name: str) -> None:
+        gain = response(pulse)
+        gains.semilogy(frequencies, np.abs(gain), color=colour, linewidth=width, label=name)
+        phases.plot(frequencies, np.angle(gain, deg=True), color=colour, linewidth=width)
+
     paths = list(np.ndindex(sensors, actuators))[:_MOST_PATHS]
-    for number, (path, colour) in enumerate(zip(paths, COLOURS, strict=False)):
+    for number, ((sensor, actuator), colour) in enumerate(zip(paths, COLOURS, strict=False)):
         name = "Learnt"
         if len(paths) > 1:
-            name += f", actuator {path[1] + 1} to sensor {path[0] + 1}"
-        behind = response(true[path]), GREY, 2.6, "" if number else "True"
-        for gain, shade, width, text in behind, (response(learnt[path]), colour, 1.0, name):
-            gains.semilogy(frequencies, np.abs(gain), color=shade, linewidth=width, label=text)
-            phases.plot(frequencies, np.angle(gain, deg=True), color=shade, linewidth=width)
+            name += f", actuator {actuator + 1} to sensor {sensor + 1}"
+        # The true response is wider, so that it shows behind a learnt one that matches it.
+        draw(true[sensor, actuator], GREY, 2.6, "" if number else "True")
+        draw(learnt[sensor, actuator], colour, 1.0, name)
     lowest, highest = gains.get_ylim()
     gains.set_ylim(max(lowest, _GAIN_RANGE * highest), highest)
     gains.set(title="The path from the command to the error z", ylabel="Gain")

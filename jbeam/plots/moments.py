@@ -8,25 +8,25 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jbeam.blocks.stages.base import Phase
-from jbeam.plots.style import BLACK, COLOURS, ORANGE, RED
+from jbeam.plots.style import BLACK, GREEN, ORANGE, RED
 
 # More names than these would only cover one another.
 _MOST_NAMED = 12
 # These are the phases in which the law does not act, by their name and colour in a figure.
 _BARS = {
     "Held off": (RED, [Phase.LISTENING, Phase.WAITING, Phase.OFF]),
-    "Probing": (COLOURS[2], [Phase.PROBING]),
+    "Probing": (GREEN, [Phase.PROBING]),
     "Designing": (BLACK, [Phase.DESIGNING]),
 }
 
 
 class Moments(NamedTuple):
-    """Times in seconds.
+    """The times at which something happens in a run, in seconds.
 
     Attributes:
-        start: Of the control.
+        start: When control begins.
         events: Each has a name, a beginning and an end.
-        phases: For each of `_BARS`, the beginning and the end of every time in it.
+        phases: For each of `_BARS`, the beginning and the end of every spell in it.
     """
 
     start: float
@@ -36,17 +36,19 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, traces: xr.Dataset, start: float) -> "Moments":
         """Read them from a simulation's dataset, in which control begins at `start`."""
-        time, phases = traces["time"].values, {}
-        for name, (_, members) in _BARS.items() if "phases" in traces else ():
-            is_in_it = np.isin(traces["phases"].values, members) & (time >= start)
-            changes = np.flatnonzero(np.diff(is_in_it, prepend=False, append=False))
-            phases[name] = changes.reshape(-1, 2) * time[1]
+        time = traces["time"].values
+        phases = {}
+        if "phases" in traces:
+            for name, (_, members) in _BARS.items():
+                is_in_it = np.isin(traces["phases"].values, members) & (time >= start)
+                changes = np.flatnonzero(np.diff(is_in_it, prepend=False, append=False))
+                phases[name] = changes.reshape(-1, 2) * time[1]
         return cls(start, json.loads(traces.attrs.get("events", "[]")), phases)
 
     def mark(self, panels: list[Axes], time: np.ndarray) -> None:
         """Draw them on each panel, and name the events on the first. `time` is that of the run."""
         end_of_run = time[-1] + time[1]
-        events = [event for event in self.events if event[1] < end_of_run]
+        events = [(name, begin, end) for name, begin, end in self.events if begin < end_of_run]
         for axes in panels:
             axes.axvline(self.start, color=BLACK, ls="--", linewidth=0.8, label="Control starts")
             for _, begin, end in events:

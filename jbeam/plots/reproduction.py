@@ -9,7 +9,9 @@ from matplotlib.patches import Patch
 from jbeam.plots.style import BLACK, COLOURS, new_figure, styled
 from jbeam.plots.traces import trace_figures
 
+# The bars of one node together take this share of the room between two nodes.
 _GROUP_WIDTH = 0.84
+# The bar of an entry that is not repeatable is hatched like this.
 _HATCH = {"hatch": "/////", "edgecolor": "white", "linewidth": 0}
 
 
@@ -24,12 +26,13 @@ def reproduction_figures(dataset: xr.Dataset, start: float) -> dict[str, Figure]
 
 @styled()
 def attenuation_chart(dataset: xr.Dataset) -> Figure:
-    """A panel for each frequency, with a bar for each case at each node."""
-    cases, nodes = dataset["case"].values, dataset["actuator_node"].values
+    """Draw a panel for each frequency, with a bar for each case at each node."""
+    cases = dataset["case"].values
+    nodes = dataset["actuator_node"].values
     margins = {"left": 0.08, "right": 0.99, "top": 0.81, "bottom": 0.12, "wspace": 0.06}
     figure, panels = new_figure(1, dataset.sizes["frequency"], (8.0, 4.0), margins, sharey=True)
     width = _GROUP_WIDTH / len(cases)
-    # One column a bar, in the order of `places`.
+    # The bars go case by case and then node by node, as a flattened table's values do.
     places = (np.arange(len(nodes)) + width * (np.arange(len(cases))[:, None] - 1)).ravel()
     colours = np.repeat(COLOURS[: len(cases)], len(nodes))
     for axes, frequency in zip(panels, dataset["frequency"].values, strict=True):
@@ -37,10 +40,10 @@ def attenuation_chart(dataset: xr.Dataset) -> Figure:
             dataset[name].sel(frequency=frequency).values.ravel()
             for name in ("attenuation_db", "published_db", "repeatable")
         )
-        for bar, steady in zip(
-            axes.bar(places, ours, width, color=colours), repeatable, strict=True
-        ):
-            bar.set(**({} if steady else _HATCH))
+        bars = axes.bar(places, ours, width, color=colours)
+        for bar, is_repeatable in zip(bars, repeatable, strict=True):
+            if not is_repeatable:
+                bar.set(**_HATCH)
         axes.hlines(published, places - width / 2, places + width / 2, color=BLACK, linewidth=1.5)
         axes.axhline(0, color=BLACK, linewidth=0.6)
         axes.set_xticks(range(len(nodes)), [str(node) for node in nodes])

@@ -2,18 +2,26 @@
 
 import contextlib
 import io
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from jbeam.errors import printable
 
-# Okabe and Ito's colours, which stay distinct for colour-blind readers.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, RED, GREEN, _, ORANGE, _, BLACK = COLOURS
+# These are Okabe and Ito's colours, which stay distinct for colour-blind readers.
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+SKY_BLUE = "#56B4E9"
+BLACK = "#000000"
+COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY_BLUE, BLACK)
 GREY = "#A6A6A6"
 
 _SETTINGS: Any = {
@@ -34,7 +42,7 @@ _SETTINGS: Any = {
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows the figure by this, without pyplot."""
+        """A notebook calls this to show the figure, which then needs no pyplot."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=100)
         return image.getvalue()
@@ -42,7 +50,7 @@ class _Figure(Figure):
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """The shared style, within a block. Decorate each function that draws with `@styled()`."""
+    """Use the shared style within a block, or in a function that has `@styled()`."""
     with mpl.rc_context(_SETTINGS):
         yield
 
@@ -54,7 +62,7 @@ def new_figure(
     margins: dict[str, float] | None = None,
     **options: Any,
 ) -> tuple[Figure, Any]:
-    """A figure of `size` inches and its axes, as from `pyplot.subplots` but with no window.
+    """Make a figure of `size` inches and its axes, as `pyplot.subplots` does but with no window.
 
     Fixed `margins`, as `subplots_adjust` takes them, draw twice as fast as the automatic layout.
     """
@@ -64,11 +72,22 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
+def grid_shape(panels: int, most_columns: int) -> tuple[int, int]:
+    """Give the rows and the columns that so many panels need."""
+    columns = min(panels, most_columns)
+    return math.ceil(panels / columns), columns
+
+
+def shade_amplification(axes: Axes, low: float) -> None:
+    """Shade an axis of attenuation in red, from `low` up to 0 dB."""
+    axes.axhspan(low, 0, color=RED, alpha=0.12, linewidth=0, label="amplifies")
+
+
 def literal(text: object) -> str:
-    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
+    """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return printable(str(text)).replace("$", r"\$")
 
 
 def label(name: object, unit: str = "") -> str:
-    """An axis label, such as "Time (s)"."""
+    """Write an axis label, such as "Time (s)"."""
     return literal(name if unit in ("", "1") else f"{name} ({unit})")

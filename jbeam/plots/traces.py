@@ -1,7 +1,7 @@
 """The signals of one run: motion, input and coefficients in time, and spectra."""
 
 import re
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,26 +12,53 @@ from matplotlib.ticker import LogLocator
 
 from jbeam.plots.learning import learnt_figure
 from jbeam.plots.moments import Moments
+from jbeam.plots.signals import BINS, amplitude_spectrum, envelope
 from jbeam.plots.style import BLACK, COLOURS, GREY, label, literal, new_figure, styled
 
-_BINS = 400  # of a band that stands for a long signal
-_MOST_POINTS = 4_000  # that are drawn one by one
-_LARGEST = 1e100  # of a run that diverges; Matplotlib overflows on its last values
-_PEAKS = 100  # at most, along an envelope
-_ENVELOPE_RANGE, _SPECTRUM_RANGE = 1e-8, 1e-6  # below the open loop's highest value
-_LOWEST_SHARE = 0.1  # of the main frequency, where a spectrum begins
+# A signal of up to this many points is drawn as a line, and a longer one as a band.
+_MOST_POINTS = 4_000
+# Larger values are left out, because Matplotlib overflows on the end of a run that diverges.
+_LARGEST = 1e100
+# The envelope of the motion has at most this many points.
+_PEAKS = 100
+# Its axis reaches down to this share of the open loop's highest value.
+_ENVELOPE_RANGE = 1e-8
+# The axis of a spectrum reaches down to this share of the open loop's highest line.
+_SPECTRUM_RANGE = 1e-6
+# A spectrum begins at this share of the main frequency.
+_LOWEST_SHARE = 0.1
+# Each segment of a spectrum holds at least this many samples.
+_SEGMENT_SAMPLES = 800
+# It also holds at least this many periods of the main frequency.
+_SEGMENT_PERIODS = 16
+# The close-up of the input shows this many periods.
 _CLOSE_UP_PERIODS = 4
-_TICKS = 5  # intervals at most; ticks take most of the time to draw
+# An axis has at most this many intervals, because ticks take most of the time to draw.
+_TICKS = 5
+# So many of the largest coefficients get a colour and a name.
 _NAMED_COEFFICIENTS = 3
-_SEGMENT_SAMPLES, _SEGMENT_PERIODS = 800, 16  # the least that a spectrum's segment holds
+# Up to this many actuators or points get a name each.
+_NAMED_CHANNELS = 3
 _PREFIXES = {-3: "m", -6: "µ", -9: "n", -12: "p"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_PANEL_INCHES, _GAP_INCHES, _TOP_INCHES, _BOTTOM_INCHES = 1.5, 0.6, 0.35, 0.5
+# These are the heights of a panel, of the gap between two, and of the figure's margins.
+_PANEL_INCHES = 1.5
+_GAP_INCHES = 0.6
+_TOP_INCHES = 0.35
+_BOTTOM_INCHES = 0.5
+
+
+class _Channel(NamedTuple):
+    """One line of a figure. One without a name has no entry in the legend."""
+
+    values: np.ndarray
+    colour: str
+    name: str
 
 
 @styled()
 def trace_figures(traces: xr.Dataset, start: float, title: str = "") -> dict[str, Figure]:
-    """`start` is the time in seconds at which control begins."""
+    """Draw every figure of a run, in which control begins after `start` seconds."""
     traces = traces.assign(input=_prefixed(traces["input"], traces["input"].values))
     motions = [
         _prefixed(traces[name], traces[name].sel(loop="open").values)
@@ -59,7 +86,8 @@ def _response(motions: list[xr.DataArray], moments: Moments, period: float, titl
         for signal, colour, name in _channels(motion):
             _draw(axes, time, signal, colour, name, period=period)
     # Each bin holds a whole period, or the envelope would ripple.
-    bins, levels = int(np.clip(time[-1] / period, 1, _PEAKS)), []
+    bins = int(np.clip(time[-1] / period, 1, _PEAKS))
+    levels = []
     for signal, colour, _ in _channels(first):
         middles, _, peaks = envelope(time, np.abs(signal), bins)
         panels[1].plot(middles, peaks, color=colour)
@@ -71,17 +99,22 @@ def _response(motions: list[xr.DataArray], moments: Moments, period: float, titl
 
 
 def _control(traces: xr.Dataset, moments: Moments, period: float, title: str) -> Figure:
-    """The whole run, and below it a few periods of the input: the last, or a hit's first."""
+    """Draw the input and the coefficients over the whole run, above a few periods of the input."""
     signals = [traces[name] for name in ("input", "coefficients") if name in traces]
     figure, (*whole, close_up) = _panels([*map(_name, signals), _name(signals[0])], title)
-    time, inputs = traces["time"].values, _drawable(traces["input"].values).T
+    time = traces["time"].values
+    inputs = _drawable(traces["input"].values).T
     count = int(np.clip(_CLOSE_UP_PERIODS * period / time[1], 20, _MOST_POINTS))
-    near, where = slice(-count, None), "at the end of the run"
     if traces.attrs.get("disturbance") == "hit":
-        first = max(np.nan_to_num(np.abs(inputs)).max(axis=0).argmax() - count // 4, 0)
-        near, where = slice(first, first + count), "around the largest input"
+        largest = np.nan_to_num(np.abs(inputs)).max(axis=0).argmax()
+        first = max(largest - count // 4, 0)
+        near = slice(first, first + count)
+        where = "around the largest input"
+    else:
+        near = slice(-count, None)
+        where = "at the end of the run"
     for index, signal in enumerate(inputs):
-        name = f"Actuator {index + 1}" if 1 < len(inputs) <= 3 else ""
+        name = f"Actuator {index + 1}" if 1 < len(inputs) <= _NAMED_CHANNELS else ""
         colour = COLOURS[index % len(COLOURS)]
         _draw(whole[0], time, signal, colour, name, held=True)
         _draw(close_up, time[near], signal[near], colour, "", held=True)
@@ -97,9 +130,9 @@ def _control(traces: xr.Dataset, moments: Moments, period: float, title: str) ->
 
 
 def _coefficients(axes: Axes, time: np.ndarray, values: np.ndarray) -> None:
-    """All of them in grey, and the largest by name."""
+    """Draw all the coefficients in grey, and the largest by name."""
     middles, low, high = envelope(time, values)
-    # The value of each bin that is furthest from zero, so that no excursion is lost.
+    # Each bin keeps the value that is furthest from zero, so that no excursion is lost.
     values = np.where(np.abs(low) > np.abs(high), low, high).T
     lines = np.stack(np.broadcast_arrays(middles, values), axis=-1)
     axes.add_collection(LineCollection(list(lines), colors=GREY, linewidths=0.4))
@@ -114,7 +147,8 @@ def _coefficients(axes: Axes, time: np.ndarray, values: np.ndarray) -> None:
 
 
 def _spectra(traces: xr.Dataset, motions: list[xr.DataArray], period: float, title: str) -> Figure:
-    sample_time, is_hit = float(traces["time"][1]), traces.attrs.get("disturbance") == "hit"
+    sample_time = float(traces["time"][1])
+    is_hit = traces.attrs.get("disturbance") == "hit"
     first = 0 if is_hit else traces.sizes["fine_time"] // 2  # A hit may be over by then.
     shared = f"Frequency (Hz), over the {'whole' if is_hit else 'second half of the'} run"
     figure, panels = _panels([_name(motion) for motion in motions], title, shared, inches=2.0)
@@ -124,7 +158,7 @@ def _spectra(traces: xr.Dataset, motions: list[xr.DataArray], period: float, tit
         levels = []
         for signal, colour, name in _channels(motion):
             frequency, amplitude = amplitude_spectrum(signal[first:], interval, segment)
-            # Up to the sample rate, which shows the images of the held input.
+            # The axis goes up to the sample rate, which shows the images of the held input.
             shown = (frequency > 0) & (frequency <= 1 / sample_time)
             frequency, amplitude = frequency[shown], amplitude[shown]
             if colour == GREY:
@@ -135,10 +169,11 @@ def _spectra(traces: xr.Dataset, motions: list[xr.DataArray], period: float, tit
                 axes.plot(frequency, amplitude, color=colour, linewidth=0.9, label=name)
             levels.append(amplitude)
         _logarithmic(axes, levels, _SPECTRUM_RANGE, headroom=0.5)
+        # The open loop has the first half of the channels, and the closed loop the second.
         _mark_peak(axes, frequency, levels[0], levels[len(levels) // 2])
         if frequency.max(initial=0) > 0.6 / sample_time:
-            style: Any = {"color": BLACK, "linestyle": ":", "linewidth": 0.8}
-            axes.axvline(0.5 / sample_time, label="Nyquist frequency", **style)
+            nyquist = 0.5 / sample_time
+            axes.axvline(nyquist, label="Nyquist frequency", color=BLACK, ls=":", linewidth=0.8)
     if len(frequency) > 1:
         panels[0].set_xlim(
             max(frequency[0], min(_LOWEST_SHARE / period, frequency[-1] / 10)), frequency[-1]
@@ -152,46 +187,26 @@ def _spectra(traces: xr.Dataset, motions: list[xr.DataArray], period: float, tit
 
 def _mark_peak(axes: Axes, frequency: np.ndarray, free: np.ndarray, closed: np.ndarray) -> None:
     """Write by how much control changed the open loop's highest line."""
-    at = np.argmax(np.nan_to_num(free)) if len(free) else None
-    if at is not None and free[at] > 0 and closed[at] > 0:
-        change = 20 * np.log10(free[at] / closed[at])
-        text = (
-            f"{abs(change):.1f} dB {'lower' if change >= 0 else 'higher'} at {frequency[at]:.3g} Hz"
-        )
-        right = frequency[at] < frequency[-1] / 4
-        place: Any = {"xytext": (7 if right else -7, 0), "ha": "left" if right else "right"}
-        axes.annotate(text, (frequency[at], free[at]), textcoords="offset points", **place)
-
-
-def envelope(
-    x: np.ndarray, y: np.ndarray, bins: int = _BINS
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The middle of each bin of `x`, and the least and greatest `y` in it. No peak is lost."""
-    edges = np.linspace(0, len(x), min(bins, len(x)) + 1).round().astype(int)
-    starts = edges[:-1]
-    middles = (x[starts] + x[edges[1:] - 1]) / 2
-    return middles, np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)
-
-
-def amplitude_spectrum(
-    signal: np.ndarray, interval: float, segment: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and amplitudes by Welch's method, scaled so that a tone shows its amplitude.
-
-    SciPy has it too, but importing `scipy.signal` takes longer than drawing every figure.
-    """
-    segment = min(segment or len(signal), len(signal))
-    window = np.hanning(segment + 2)[1:-1]
-    parts = np.lib.stride_tricks.sliding_window_view(signal, segment)[:: max(segment // 2, 1)]
-    power = (np.abs(np.fft.rfft(parts * window)) ** 2).mean(axis=0)
-    amplitude = 2 * np.sqrt(power) / window.sum()
-    amplitude[0] /= 2
-    return np.fft.rfftfreq(segment, interval), amplitude
+    if not len(free):
+        return
+    peak = np.argmax(np.nan_to_num(free))
+    if not (free[peak] > 0 and closed[peak] > 0):
+        return
+    change = 20 * np.log10(free[peak] / closed[peak])
+    direction = "lower" if change >= 0 else "higher"
+    has_room_on_right = frequency[peak] < frequency[-1] / 4
+    axes.annotate(
+        f"{abs(change):.1f} dB {direction} at {frequency[peak]:.3g} Hz",
+        (frequency[peak], free[peak]),
+        xytext=(7 if has_room_on_right else -7, 0),
+        textcoords="offset points",
+        ha="left" if has_room_on_right else "right",
+    )
 
 
 def _main_period(motion: xr.DataArray) -> float:
-    """That of the strongest line in the open loop, in seconds."""
-    free = np.nan_to_num(_channels(motion)[0][0])
+    """Find the period of the strongest line in the open loop, in seconds."""
+    free = np.nan_to_num(_channels(motion)[0].values)
     frequency, amplitude = amplitude_spectrum(free - free.mean(), float(motion["fine_time"][1]))
     return 1 / frequency[1 + np.argmax(amplitude[1:])]
 
@@ -199,7 +214,7 @@ def _main_period(motion: xr.DataArray) -> float:
 def _panels(
     names: list[str], title: str, shared: str = "", inches: float = _PANEL_INCHES
 ) -> tuple[Figure, list[Axes]]:
-    """One above the other. `shared` is the label of a horizontal axis that all of them share."""
+    """Stack a panel for each name. With the label `shared`, they have one horizontal axis."""
     gap = _GAP_INCHES / 3 if shared else _GAP_INCHES
     top = _TOP_INCHES + (0.2 if title else 0)
     height = (inches + gap) * len(names) - gap + top + _BOTTOM_INCHES
@@ -219,8 +234,9 @@ def _panels(
 
 
 def _prefixed(signal: xr.DataArray, typical: np.ndarray) -> xr.DataArray:
-    """The signal in a unit such as mm, if the `typical` values would otherwise be tiny."""
-    peak, unit = np.fmax.reduce(np.abs(typical), axis=None), signal.attrs["units"]
+    """Convert a signal to a unit such as mm, if the `typical` values would otherwise be tiny."""
+    peak = np.fmax.reduce(np.abs(typical), axis=None)
+    unit = signal.attrs["units"]
     if not 1e-12 <= peak < 0.1:
         return signal
     power = 3 * int(np.floor(np.log10(peak) / 3 + 1 / 3))
@@ -235,14 +251,18 @@ def _name(signal: xr.DataArray, name: str = "") -> str:
     return label(name or signal.attrs["long_name"], signal.attrs["units"].replace("^2", "²"))
 
 
-def _channels(motion: xr.DataArray) -> list[tuple[np.ndarray, str, str]]:
-    """The values, colour and legend entry of each point: the open loop first, to lie behind."""
-    free, closed = (_drawable(motion.sel(loop=loop).values).T for loop in ("open", "closed"))
-    channels = [(signal, GREY, "" if index else "Open loop") for index, signal in enumerate(free)]
+def _channels(motion: xr.DataArray) -> list[_Channel]:
+    """Give a line to each point. Those of the open loop come first, so that they lie behind."""
+    free = _drawable(motion.sel(loop="open").values).T
+    closed = _drawable(motion.sel(loop="closed").values).T
+    channels = [
+        _Channel(signal, GREY, "" if index else "Open loop") for index, signal in enumerate(free)
+    ]
     for index, signal in enumerate(closed):
-        name = f"Closed, point {index + 1}" if 1 < len(closed) <= 3 else "Closed loop"
-        colour = COLOURS[index] if len(closed) <= 3 else COLOURS[0]
-        channels.append((signal, colour, "" if index and len(closed) > 3 else name))
+        if 1 < len(closed) <= _NAMED_CHANNELS:
+            channels.append(_Channel(signal, COLOURS[index], f"Closed, point {index + 1}"))
+        else:
+            channels.append(_Channel(signal, COLOURS[0], "" if index else "Closed loop"))
     return channels
 
 
@@ -260,23 +280,33 @@ def _draw(
     held: bool = False,
     period: float = 0.0,
 ) -> None:
+    """Draw a short signal as a line, in steps if it is `held`, and a long one as a band."""
     if len(time) <= _MOST_POINTS:
         style = "steps-post" if held else "default"
         axes.plot(time, signal, color=colour, linewidth=0.8, label=name, drawstyle=style)
     else:
-        # Bins shorter than a period would beat against it, and draw a pattern that is not there.
-        periods = int(np.diff(signal > np.nanmedian(np.append(signal, 0))).sum()) // 2
-        if period and time[-1] / period > _BINS / 4:  # The same bins for every signal.
-            periods = int(time[-1] / period)
-        bins = min(periods, _BINS) if periods > _BINS / 4 else _MOST_POINTS // 2
-        band = envelope(time, signal, bins)
+        band = envelope(time, signal, _band_bins(time, signal, period))
         axes.fill_between(*band, color=colour, linewidth=0.6, alpha=0.8, label=name)
+
+
+def _band_bins(time: np.ndarray, signal: np.ndarray, period: float) -> int:
+    """Choose bins that each hold a whole period, or else so many that they follow the wave.
+
+    Bins between those sizes would beat against the period, and draw a pattern that is not there.
+    """
+    if period and time[-1] / period > BINS / 4:
+        # With the run's main period, every signal gets the same bins.
+        periods = int(time[-1] / period)
+    else:
+        is_high = signal > np.nanmedian(np.append(signal, 0))
+        periods = int(np.diff(is_high).sum()) // 2
+    return min(periods, BINS) if periods > BINS / 4 else _MOST_POINTS // 2
 
 
 def _logarithmic(
     axes: Axes, levels: list[np.ndarray], depth: float, headroom: float = 0.05
 ) -> None:
-    """A log axis of whole decades, down to at most `depth` times the first curve's peak."""
+    """Set a log axis of whole decades, down to at most `depth` times the first curve's peak."""
     values = np.concatenate(levels)
     values = values[values > 0]
     if not values.size:

@@ -9,21 +9,26 @@ from matplotlib.figure import Figure
 from jbeam.plots import style
 from jbeam.results.tables import format_value
 
+# Each stage of a search has a name in the legend, a colour and a marker.
 _STAGES = {
     "screen": ("Screen (cheap runs)", style.GREY, "."),
     "promote": ("First full runs", style.BLACK, "s"),
     "gradient": ("Gradient steps (optax)", style.RED, "o"),
     "cma-es": ("CMA-ES", style.BLUE, "o"),
-    "ensemble": ("Evolution strategy", style.BLUE, "o"),  # In results of version 0.1.
+    "ensemble": ("Evolution strategy", style.BLUE, "o"),  # Only older results have this stage.
     "retreat": ("Made gentler after a failed check", style.GREEN, "v"),
 }
-_MOST_LABELLED = 40  # cells
-_MOST_NAMED = 6  # lines
-_LOWEST_DB = -10.0  # A run that diverges would flatten all the others.
+# Up to this many cells are labelled with their values.
+_MOST_LABELLED = 40
+# Up to this many lines of convergence are named.
+_MOST_NAMED = 6
+# Attenuation is cut off here, because a run that diverges would flatten all the others.
+_LOWEST_DB = -10.0
 
 
 @style.styled()
 def tuning_figures(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> dict[str, Figure]:
+    """Draw the convergence of the search, and before it the cells if there are several."""
     figures = {"convergence": _convergence(dataset, runs)}
     return figures if len(runs) == 1 else {"cells": _cells(dataset, runs), **figures}
 
@@ -35,10 +40,12 @@ def _name(dataset: xr.Dataset, run: dict[str, Any], separator: str) -> str:
 
 def _convergence(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> Figure:
     figure, axes = style.new_figure()
+    # A loss without penalties is minus the attenuation, which is easier to read.
     plain = dataset.attrs["plain_loss"]
-    spent, stage = dataset["history_runs"].values, dataset["history_stage"].values
-    score = dataset["history_loss"].values
-    score = np.maximum(-score, _LOWEST_DB) if plain else score
+    spent = dataset["history_runs"].values
+    stage = dataset["history_stage"].values
+    loss = dataset["history_loss"].values
+    score = np.maximum(-loss, _LOWEST_DB) if plain else loss
     for part, colour in ((stage == "screen", style.GREY), (stage != "screen", style.BLUE)):
         axes.plot(spent.T, np.where(part, score, np.nan).T, color=colour, linewidth=0.8)
     size = 4 if len(spent) == 1 else 2
@@ -47,8 +54,10 @@ def _convergence(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> Figure:
             axes.plot(spent[shown], score[shown], marker, color=colour, ms=size, label=text)
     if 1 < len(spent) <= _MOST_NAMED:
         for run, work, best in zip(runs, spent, score, strict=True):
-            for last in np.flatnonzero(np.isfinite(best))[-1:]:
-                name, end = _name(dataset, run, ", "), (work[last], best[last])
+            scored = np.flatnonzero(np.isfinite(best))
+            if len(scored):
+                end = (work[scored[-1]], best[scored[-1]])
+                name = _name(dataset, run, ", ")
                 axes.annotate(name, end, (5, 0), textcoords="offset points", va="center")
         axes.margins(x=0.12)
         axes.set_title(
@@ -74,9 +83,10 @@ def _cells(dataset: xr.Dataset, runs: list[dict[str, Any]]) -> Figure:
         return np.maximum(np.array([run[name] for run in runs], float), _LOWEST_DB)
 
     figure, axes = style.new_figure(size=(8.0, 4.2))
-    places, keys = np.arange(len(runs)), dataset["status"].dims
+    places = np.arange(len(runs))
+    keys = dataset["status"].dims
     axes.bar(places, column("sustained_db"), 0.6, color=style.BLUE, alpha=0.45, label="Tuned")
-    # Markers, because a bar of 0 dB, which is usual before tuning, would not show.
+    # These are markers, because a bar of 0 dB, which is usual before tuning, would not show.
     axes.plot(places, column("before_db"), "x", color=style.BLACK, clip_on=False, label="Given")
     axes.plot(places, column("validated_db"), "o", color=style.RED, ms=5, label="Validated")
     if "rig_worst_db" in runs[0]:

@@ -8,8 +8,9 @@ import pytest
 import xarray as xr
 from scipy import signal
 
+from jbeam.plots.signals import amplitude_spectrum, envelope
 from jbeam.plots.sweep import sweep_figure
-from jbeam.plots.traces import amplitude_spectrum, envelope, trace_figures
+from jbeam.plots.traces import trace_figures
 
 
 def test_an_envelope_loses_no_peak():
