@@ -185,7 +185,7 @@ def _sketch(structure: AbstractStructure) -> Sketch | None:
     return structure.sketch()
 
 
-def _drawing(plant: AbstractPlant) -> dict[str, xr.Variable]:
+def _drawing(plant: AbstractPlant | AbstractStructure) -> dict[str, xr.Variable]:
     """Give the variables that a beam is drawn from. Any other plant has none."""
     sketch = _sketch(plant) if isinstance(plant, AbstractStructure) else None
     if sketch is None:
