@@ -9,7 +9,7 @@ import numpy as np
 from jbeam.models.fitting.choice import Outcome
 from jbeam.models.fitting.local import local_response
 from jbeam.readers.variables import listing
-from jbeam.studies.identification.scenario import RINGING
+from jbeam.studies.identification.ringing import RINGING
 
 # An error of this share of the response changes its gain by up to 3 dB, and its phase by 17°.
 _NARROW = 1 - 10 ** (-3 / 20)
@@ -29,17 +29,17 @@ class Place(NamedTuple):
     name: str
     is_tone: bool
     angle: float
-    """In radians a sample."""
+    """The frequency in radians a sample."""
     band: float
     """The radius that holds the true response with 95% confidence."""
     disagreement: float
-    """With an independent estimate, beyond that estimate's own uncertainty."""
+    """The distance from an independent estimate, beyond that estimate's own uncertainty."""
     is_between_lines: bool
     """Whether it is a mode whose peak is narrower than the spacing of the measured lines."""
 
 
 def places(outcome: Outcome, tones: np.ndarray, band: np.ndarray, step: float) -> list[Place]:
-    """The tones and the modes within a band. All frequencies are in hertz."""
+    """Judge the model at the tones and the modes within a band. All frequencies are in hertz."""
     angles, damping = outcome.model.modes()
     shows = (damping < RINGING) & (outcome.model.shares() > WEAK_MODE)
     modes = sorted(zip(angles[shows] / (2 * np.pi * step), damping[shows], strict=True))
@@ -51,13 +51,16 @@ def places(outcome: Outcome, tones: np.ndarray, band: np.ndarray, step: float) -
 
 
 def _place(outcome: Outcome, hertz: float, damping: float | None, step: float) -> Place:
-    """A tone has no `damping`."""
+    """Judge the model at one frequency. A tone has no `damping`."""
     kind = "tone" if damping is None else "mode"
-    name, angle = f"the {hertz:.4g} Hz {kind}", 2 * np.pi * hertz * step
-    lines, model = outcome.lines, outcome.model._replace(delay=0)
+    name = f"the {hertz:.4g} Hz {kind}"
+    angle = 2 * np.pi * hertz * step
+    lines = outcome.lines
+    model = outcome.model._replace(delay=0)
     # The lines of a hit lie off the unit circle, so the estimates are compared there.
     z = np.exp(1j * angle) * np.array([1, np.abs(lines.z[0])])
     response = model.response(z)
+    # Paths may be in different units, so each is compared with its usual gain.
     usual = np.outer(np.linalg.norm(lines.y, axis=1), 1 / np.linalg.norm(lines.u, axis=1))
     strongest = (np.abs(response) / usual).max(axis=(1, 2), keepdims=True)
     sizes = np.maximum(np.abs(response), _WEAK_PATH * strongest * usual) + np.finfo(float).tiny
@@ -72,7 +75,7 @@ def _place(outcome: Outcome, hertz: float, damping: float | None, step: float) -
 
 
 def doubts(judged: list[Place]) -> Iterator[str]:
-    """Any of these marks the model as not to be trusted."""
+    """Name the places at which the model is not known well enough to be trusted."""
     wide = [one for one in judged if not one.band <= _NARROW]
     if noisy := [one for one in wide if not one.is_between_lines]:
         yield (
@@ -107,7 +110,7 @@ def _bands(judged: list[Place]) -> str:
 
 
 def sound_tones_note(judged: list[Place]) -> Iterator[str]:
-    """What a model is still good for, if it is doubtful only at some modes."""
+    """Say what a model is still good for, if it is doubtful only at some modes."""
     doubtful = [one for one in judged if not (one.band <= _NARROW and one.disagreement <= _NARROW)]
     if not doubtful or any(one.is_tone for one in doubtful):
         return
@@ -125,17 +128,17 @@ def sound_tones_note(judged: list[Place]) -> Iterator[str]:
 
 
 def tolerances(outcome: Outcome, judged: list[Place]) -> dict[str, float]:
-    """The scenario's `[uncertainty]`."""
+    """Turn the model's uncertainty at these places into the scenario's `[uncertainty]`."""
     # A tolerance moves every mode, so one that may not even exist must not set it.
     judged = [place for place in judged if place.is_tone or place.band < 1] or judged
     angles, damping = outcome.spread.model.modes()
-    widths = outcome.spread.of_modes()
+    angle_widths, damping_widths = outcome.spread.of_modes()
     shown = [np.abs(angles - place.angle).argmin() for place in judged if not place.is_tone]
     tones = [place for place in judged if place.is_tone]
     shares = {
         # A frequency goes with the root of the stiffness.
-        "stiffness": 2 * (widths[0] / angles)[shown],
-        "damping": (widths[1] / damping)[shown],
+        "stiffness": 2 * (angle_widths / angles)[shown],
+        "damping": (damping_widths / damping)[shown],
         "gain": [place.band for place in tones or judged],
     }
     largest = {name: np.max(values) for name, values in shares.items() if len(values)}

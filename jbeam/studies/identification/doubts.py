@@ -1,4 +1,4 @@
-"""Reasons not to trust a model, and what else its user should know."""
+"""Reasons not to trust a model, which lie in how the rig was measured."""
 
 from collections.abc import Iterator
 
@@ -7,56 +7,69 @@ import numpy as np
 from jbeam.models.fitting import mishaps
 from jbeam.models.fitting.choice import Outcome
 from jbeam.models.fitting.lines import longest_delay
-from jbeam.models.fitting.modal import Modal, count_states
 from jbeam.readers.variables import listing
-from jbeam.studies.identification.accuracy import WEAK_MODE, Place
+from jbeam.studies.identification.accuracy import Place
 from jbeam.studies.identification.measurement import Measurement
 from jbeam.studies.identification.refusal import RefusedFit
-from jbeam.studies.identification.scenario import RINGING
+from jbeam.studies.identification.ringing import RINGING
 
-_USELESS, _POOR = 10.0, 70.0  # fits in percent
+# If no output is fitted to this many percent, the model is refused.
+_USELESS_FIT = 10.0
+# A fit of fewer percent than this is not to be trusted.
+POOR_FIT = 70.0
+# A fit of this many percent needs no explanation.
+_GOOD_FIT = 90.0
+# A fit of more percent than this leaves no room for a sensor's noise, so the data was computed.
+_COMPUTED_FIT = 99.5
+# A tone with a lower coherence than this gets a warning.
 _COHERENT = 0.8
+# A sensor counts as clipped only if at least this many samples lie at one end of its range.
 _FEWEST_CLIPPED = 8
-_FEWEST_LINES = 12  # that carry 99% of the input
-_ALIKE = 0.02  # the least eigenvalue of the inputs' correlation matrix
-_COMPUTED = 99.5  # a fit in percent that leaves hardly any room for a sensor's noise
-_GOOD = 90.0  # a fit in percent that needs no excuse
+# An input is too narrow if this many lines carry 99% of its power.
+_FEWEST_LINES = 12
+# The inputs move almost together if their correlation matrix has a smaller eigenvalue than this.
+_ALIKE = 0.02
 # The hold lags by half a sample. From so many degrees that is worth a warning.
 _NOTABLE_HOLD = 5.0
 # From so many degrees, a wrong guess about the hold makes the model wrong.
 _SERIOUS_HOLD = 15.0
-# Where the response has under this share of the noise's power, a usual mode would go unseen.
-_BLIND = 1e-3
 _OWN_SIGNAL = "Under feedback, add a test signal of its own to the command, and record their sum."
 
 
 def refuse_useless(data: Measurement, outcome: Outcome) -> None:
-    model, best = outcome.model, float(np.nan_to_num(_fits(outcome)).max())
-    if best < _USELESS or not (model.order or model.d.any()):
+    """Raise `RefusedFit` if the model explains next to nothing."""
+    model = outcome.model
+    best = float(np.nan_to_num(best_fits(outcome)).max())
+    if best >= _USELESS_FIT and (model.order or model.d.any()):
+        return
+    if data.frequency is not None:
+        usual = "Check that it is a response, with the phase lagging as the frequency rises."
+    else:
         usual = (
-            "Check that it is a response, with the phase lagging as the frequency rises."
-            if data.frequency is not None
-            else "The input is too weak beside the noise, or it does not drive this output. Check "
+            "The input is too weak beside the noise, or it does not drive this output. Check "
             "the columns, drive the actuator harder, and switch any disturbance off."
         )
-        causes = " ".join(_causes(data, outcome)) or usual + _unlike_records(data)
-        figure = f"the best fit is {best:.0f}%" if best > 0 else "no fit is above 0%"
-        message = f"{data.source}: no model explains this measurement; {figure}. {causes}"
-        raise RefusedFit(message, data, outcome)
+    causes = " ".join(_causes(data, outcome)) or usual + _unlike_records(data)
+    figure = f"the best fit is {best:.0f}%" if best > 0 else "no fit is above 0%"
+    message = f"{data.source}: no model explains this measurement; {figure}. {causes}"
+    raise RefusedFit(message, data, outcome)
 
 
-def _fits(outcome: Outcome) -> np.ndarray:
-    """A right model may simulate badly, if ambient motion rings a mode or a free body drifts."""
+def best_fits(outcome: Outcome) -> np.ndarray:
+    """Give each output the better of its plain and its whitened fit.
+
+    A right model may simulate badly, if ambient motion rings a mode or a free body drifts.
+    """
     plain = outcome.fit_without_tones
     return np.fmax(plain, outcome.whitened_fit) if outcome.model.order else plain
 
 
 def model_doubts(data: Measurement, outcome: Outcome) -> Iterator[str]:
-    """Any of these marks the model as not to be trusted."""
+    """Name the faults of the measurement, and a poor fit. Any of them forbids trusting it."""
     causes = list(_causes(data, outcome))
     yield from causes
-    fits = zip(data.outputs, outcome.fit_without_tones, _fits(outcome), strict=True)
-    if poor := [f"{fit:.0f}% for {name}" for name, fit, best in fits if not best >= _POOR]:
+    fits = zip(data.outputs, outcome.fit_without_tones, best_fits(outcome), strict=True)
+    if poor := [f"{fit:.0f}% for {name}" for name, fit, best in fits if not best >= POOR_FIT]:
         usual = (
             " The input is too weak beside the noise or the ambient motion, or the rig is not "
             "linear. Drive it harder, or narrow --band."
@@ -79,17 +92,19 @@ def _is_a_controllers_log(data: Measurement, outcome: Outcome) -> bool:
     model = outcome.model
     angles, damping = model.modes()
     has_mode = ((damping < RINGING) & (angles > outcome.spectra.angles[0])).any()
-    is_exact = model.has_feedthrough and outcome.fit.min() > _COMPUTED
+    is_exact = model.has_feedthrough and outcome.fit.min() > _COMPUTED_FIT
     if is_exact and model.order and not has_mode:
         return True
     # A controller that acts a row later has no inverse that the model could be.
-    is_suspect = is_exact or (outcome.has_feedback and outcome.fit.min() < _POOR)
+    is_suspect = is_exact or (outcome.has_feedback and outcome.fit.min() < POOR_FIT)
     return is_suspect and any(map(mishaps.is_ringing, data.u.T))
 
 
 def _timing(data: Measurement, outcome: Outcome) -> Iterator[str]:
-    is_good, lag = outcome.fit_without_tones.mean() >= _GOOD, outcome.lag
+    """Name any sign that the input and the output are out of step, or that feedback ran."""
     if data.frequency is not None:
+        lag = outcome.lag
+        is_good = outcome.fit_without_tones.mean() >= _GOOD_FIT
         if lag < -2 and not is_good:
             yield (
                 f"The output seems to lead the input by {-lag} samples. Check that the phase lags "
@@ -109,7 +124,7 @@ def _timing(data: Measurement, outcome: Outcome) -> Iterator[str]:
             f"delay moves by {abs(drift) * len(data.y):.2g} samples during the record. Record "
             "both with one clock, or resample one."
         )
-    if _fits(outcome).mean() >= _GOOD or drift:
+    if best_fits(outcome).mean() >= _GOOD_FIT or drift:
         return
     # The search sees three quarters of the rows.
     reach = longest_delay(int(np.diff([0, *data.joints, len(data.u)]).min()) * 3 // 4)
@@ -125,15 +140,16 @@ def _timing(data: Measurement, outcome: Outcome) -> Iterator[str]:
             f"The output seems to lead the input by {-clear} samples. Either feedback computed the "
             "input from the output, or the two are swapped or out of step. " + _OWN_SIGNAL
         )
-    elif outcome.has_feedback and _fits(outcome).min() < _POOR:
+    elif outcome.has_feedback and best_fits(outcome).min() < POOR_FIT:
         yield f"The input reacts to the output, so feedback ran during the record. {_OWN_SIGNAL}"
 
 
 def _causes(data: Measurement, outcome: Outcome) -> Iterator[str]:
+    """Name the faults of the measurement. One that would mimic others is named alone."""
     if data.frequency is not None:
         yield from _timing(data, outcome)
         return
-    if data.spikes and _fits(outcome).min() < _POOR:
+    if data.spikes and best_fits(outcome).min() < POOR_FIT:
         yield (
             f"{listing(data.spikes)}, far from all other values. If that is a cut line or an "
             "overload, correct or remove it."
@@ -152,7 +168,7 @@ def _causes(data: Measurement, outcome: Outcome) -> Iterator[str]:
     yield from timing
     yield from clipping(data)
     # Where no model fits even without the tones, they are only what a wrong model leaves over.
-    if len(outcome.left_on) and not timing and _fits(outcome).max() >= _USELESS:
+    if len(outcome.left_on) and not timing and best_fits(outcome).max() >= _USELESS_FIT:
         hertz = ", ".join(
             f"{angle / (2 * np.pi * data.sample_time):.4g}" for angle in outcome.left_on
         )
@@ -169,11 +185,16 @@ def _causes(data: Measurement, outcome: Outcome) -> Iterator[str]:
 
 
 def clipping(data: Measurement) -> Iterator[str]:
+    """Name each sensor that stays at an end of its range far more often than just inside it."""
     for name, column in zip(data.outputs, data.y.T, strict=True):
         levels, counts = np.unique(column, return_counts=True)
-        # A coarse converter repeats every level, and a periodic signal every value.
-        ends = [(counts[0], counts[1:6]), (counts[-1], counts[-6:-1])] if len(levels) > 12 else []
-        if held := sum(n for n, near in ends if n >= max(_FEWEST_CLIPPED, 4 * near.max())):
+        if len(levels) <= 12:
+            continue
+        # A coarse converter repeats every level, and a periodic signal every value, so each end is
+        # compared with the five levels next to it.
+        ends = [(counts[0], counts[1:6]), (counts[-1], counts[-6:-1])]
+        held = sum(count for count, near in ends if count >= max(_FEWEST_CLIPPED, 4 * near.max()))
+        if held:
             yield (
                 f"The sensor is clipped: {name} stays at the end of its range in {held:,} samples "
                 f"({held / len(column):.1%}). Lower the drive or the sensor's gain."
@@ -181,8 +202,10 @@ def clipping(data: Measurement) -> Iterator[str]:
 
 
 def _is_few_tones(u: np.ndarray) -> bool:
-    if np.mean(u == np.median(u)) > 0.9 or np.abs(u - u.mean()).max() > 8 * u.std():
-        return False  # A hit may lie where the window is zero.
+    """Tell whether a few lines carry nearly all of an input's power."""
+    is_hit = np.mean(u == np.median(u)) > 0.9 or np.abs(u - u.mean()).max() > 8 * u.std()
+    if is_hit:  # It is broad, but may lie where the window is zero.
+        return False
     power = np.sort(np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)))) ** 2)
     return bool(power[-min(_FEWEST_LINES, len(u) // 40) :].sum() > 0.99 * power.sum())
 
@@ -205,7 +228,7 @@ def coherence_warnings(hertz: np.ndarray, coherence: np.ndarray) -> Iterator[str
 
 
 def hold_warning(data: Measurement, outcome: Outcome, places: list[Place]) -> tuple[str, bool]:
-    """What to say of a response that may lack the controller's hold, and whether it is serious."""
+    """Warn of a response that may lack the controller's hold, and tell whether that is serious."""
     top = max(places, key=lambda place: place.angle, default=None)
     degrees = np.degrees(top.angle if top else outcome.spectra.angles[-1]) / 2
     if data.frequency is None or data.is_continuous is not None or degrees < _NOTABLE_HOLD:
@@ -217,68 +240,3 @@ def hold_warning(data: Measurement, outcome: Outcome, places: list[Place]) -> tu
         "--continuous if an analyser measured it, or --sampled if the controller's converters did."
     )
     return warning, bool(degrees > _SERIOUS_HOLD)
-
-
-def outside_notes(outcome: Outcome, sample_time: float) -> Iterator[str]:
-    """Of the poles that lie beyond the first and the last line."""
-    lowest, highest = np.angle(outcome.lines.z).min(), np.angle(outcome.lines.z).max()
-    angles, damping = outcome.model.modes()
-    if ((angles > highest) & (damping < RINGING)).any():
-        yield (
-            f"The poles above {highest / (2 * np.pi * sample_time):.4g} Hz stand for all that lies "
-            "beyond the measurement. They may be no modes of the structure."
-        )
-    if count_states(outcome.model.poles[angles < lowest]) > 1:
-        yield (
-            f"The poles below {lowest / (2 * np.pi * sample_time):.3g} Hz stand for a rigid-body "
-            "mode, or for one too slow to measure. Their frequencies and damping mean nothing."
-        )
-
-
-def low_fit_note(data: Measurement, outcome: Outcome) -> Iterator[str]:
-    """Why the fit may be far below what the model deserves."""
-    if outcome.has_feedback:
-        yield (
-            "Feedback ran during the record. The model is that of the rig without it, and the fit "
-            "understates how good it is."
-        )
-    elif data.frequency is None and outcome.fit_without_tones.min() < _POOR <= _fits(outcome).min():
-        yield (
-            "The fit is low because of motion that the input does not cause, such as ambient "
-            "vibration or drift. With both signals divided by that motion's spectrum, it is "
-            f"{outcome.whitened_fit.mean():.0f}%."
-        )
-
-
-def blind_note(outcome: Outcome, band: np.ndarray, sample_time: float) -> Iterator[str]:
-    """`band` is the excited one, in hertz."""
-    lines = outcome.spectra
-    hertz = lines.angles / (2 * np.pi * sample_time)
-    if outcome.floor is None or not (inside := (hertz >= band[0]) & (hertz <= band[1])).any():
-        return
-    gains = np.abs(outcome.model.response(np.exp(1j * lines.angles))) ** 2
-    driven = np.einsum("loi,li->lo", gains, lines.drive)
-    top = hertz[inside & (driven > _BLIND * outcome.floor**2).any(axis=1)].max(initial=band[0])
-    if top < hertz[inside].max():
-        yield (
-            f"Above {top:.3g} Hz the response lies far below the sensor's noise, so a mode there "
-            "would go unseen."
-        )
-
-
-def feedthrough_note(model: Modal) -> Iterator[str]:
-    if model.has_feedthrough:
-        yield (
-            "The sensor responds within the same row as the input (D is not zero). The scenario "
-            "allows for that, so you need do nothing."
-        )
-
-
-def weak_modes_note(model: Modal, sample_time: float) -> Iterator[str]:
-    weak = (model.poles.imag != 0) & (model.shares() <= WEAK_MODE)
-    if hertz := sorted(model.modes()[0][weak] / (2 * np.pi * sample_time)):
-        yield (
-            f"Weak modes, with under {WEAK_MODE:.0%} of the response at their own frequency: "
-            f"{', '.join(f'{value:.4g}' for value in hertz)} Hz. They improve the fit, but may be "
-            "no modes of the structure."
-        )

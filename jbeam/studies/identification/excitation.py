@@ -11,16 +11,19 @@ import scipy.signal
 
 from jbeam import limits, writing
 from jbeam.errors import InputError, suggestion
-from jbeam.studies.identification.measurement import FEWEST_ROWS
-from jbeam.studies.identification.study import band_angles, positive
+from jbeam.studies.identification.measurement import FEWEST_LINES, FEWEST_ROWS
+from jbeam.studies.identification.options import band_angles, positive
 from jbeam.studies.options import MAX_SEED, whole_number
 
 _KINDS = ("multisine", "noise")
 _SUFFIXES = (".csv", ".wav", ".mat", ".npy")
 _USUAL_SAMPLES = 16_384
-_FEWEST_LINES = 16
+# A multisine's peaks are clipped and its phases found anew this many times.
 _FLATTENINGS = 30
-_FADE = 0.01  # of the signal, half at each end
+# They are clipped at this multiple of the RMS.
+_CLIP_LEVEL = 1.3
+# The signal fades in and out over this share of its length, half at each end.
+_FADE = 0.01
 
 
 def excitation(
@@ -58,39 +61,42 @@ def excitation(
         >>> drive.shape, float(abs(drive).max())
         ((4000, 1), 50.0)
     """
-    sample_time, limit = (
-        positive("--sample-time", sample_time or 0),
-        positive("--limit", limit or 0),
-    )
+    sample_time = positive("--sample-time", sample_time or 0)
+    limit = positive("--limit", limit or 0)
     inputs = whole_number("--inputs", inputs, 1, limits.MAX_CHANNELS)
     random = np.random.default_rng(whole_number("--seed", seed, 0, MAX_SEED))
     if kind not in _KINDS:
         raise InputError(f"--kind {kind!r} is not known. {suggestion(str(kind), _KINDS)}")
-    count = (
-        _USUAL_SAMPLES
-        if duration is None
-        else round(positive("--duration", duration) / sample_time)
-    )
+    count = _USUAL_SAMPLES
+    if duration is not None:
+        count = round(positive("--duration", duration) / sample_time)
     most = min(limits.MAX_RECORD_ROWS, limits.MAX_RECORD_VALUES // (inputs + 1))
     if not FEWEST_ROWS <= count <= most:
         raise InputError(f"--duration gives {count:,} samples. Choose {FEWEST_ROWS} to {most:,}.")
     path = None if out is None else _checked(Path(out).expanduser(), overwrite)
     size = scipy.fft.next_fast_len(count, True)
-    angles, (low, high) = 2 * np.pi * scipy.fft.rfftfreq(size), band_angles(band, sample_time)
+    angles = 2 * np.pi * scipy.fft.rfftfreq(size)
+    low, high = band_angles(band, sample_time)
     inside = (angles > 0) & (angles < np.pi) & (angles >= low) & (angles <= high)
-    if inside.sum() < _FEWEST_LINES:
+    if inside.sum() < FEWEST_LINES:
         raise InputError("The band holds too few lines. Widen --band or lengthen --duration.")
     lines = scipy.fft.rfft(random.standard_normal((inputs, size))) * inside
     if kind == "multisine":
-        for _ in range(_FLATTENINGS):  # Clip the peaks, and keep only the phases of what is left.
-            signal = scipy.fft.irfft(lines, size)
-            lines = scipy.fft.rfft(np.clip(signal / signal.std(), -1.3, 1.3))
-            lines = inside * lines / np.maximum(np.abs(lines), 1e-300)
+        lines = _flattened(lines, inside, size)
     signal = scipy.fft.irfft(lines, size)[:, :count] * scipy.signal.windows.tukey(count, _FADE)
     signal = signal.T / np.abs(signal).max(axis=1) * limit
     if path is not None:
         writing.write_files(path.parent, {path.name: [_content(path, signal, sample_time, limit)]})
     return signal
+
+
+def _flattened(lines: np.ndarray, inside: np.ndarray, size: int) -> np.ndarray:
+    """Make the lines `inside` the band equally strong, with phases that keep the peak low."""
+    for _ in range(_FLATTENINGS):
+        signal = scipy.fft.irfft(lines, size)
+        clipped = scipy.fft.rfft(np.clip(signal / signal.std(), -_CLIP_LEVEL, _CLIP_LEVEL))
+        lines = inside * clipped / np.maximum(np.abs(clipped), 1e-300)
+    return lines
 
 
 def _checked(path: Path, overwrite: bool) -> Path:
@@ -104,7 +110,9 @@ def _checked(path: Path, overwrite: bool) -> Path:
 
 
 def _content(path: Path, signal: np.ndarray, sample_time: float, limit: float) -> bytes:
-    file, suffix, inputs = io.BytesIO(), path.suffix.lower(), signal.shape[1]
+    file = io.BytesIO()
+    suffix = path.suffix.lower()
+    inputs = signal.shape[1]
     if suffix == ".npy":
         np.save(file, signal)
     elif suffix == ".mat":

@@ -20,12 +20,19 @@ from jbeam.readers.timing import Step
 from jbeam.readers.units import conversion
 from jbeam.readers.variables import listing
 
+# A fit needs a time record of at least this many samples.
 FEWEST_ROWS = 100
-_FEWEST_LINES = 16
+# It needs at least this many frequency lines.
+FEWEST_LINES = 16
+# These records are built in, as CSV files beside this module.
 _EXAMPLES = ("simulated-rig", "simulated-rig-idle")
-_RATE_A_TOP_LINE = 2.56  # as analysers sample
-_LARGEST, _SMALLEST = 1e100, 1e-100  # squares and their ratios must stay finite
-_DEPENDENT = 1e-6  # of the inputs' correlation matrix's least eigenvalue
+# Analysers sample at this multiple of their highest line, and so by default does its model.
+_RATE_A_TOP_LINE = 2.56
+# A signal's peak must lie between these, so that squares and their ratios stay finite.
+_SMALLEST = 1e-100
+_LARGEST = 1e100
+# The inputs cannot be told apart if their correlation matrix has a smaller eigenvalue than this.
+_DEPENDENT = 1e-6
 # Instruments write about 9.9E+37 in place of a reading that is out of their range.
 _OVERRANGE = (9.8e37, 1e38)
 # A lone value is a spike if it lies this many times as far out as all but the largest hundredth.
@@ -35,17 +42,22 @@ _SAME_RATE = 1e-4
 
 
 class Measurement(NamedTuple):
-    """A time record has `u` and `y` (samples, channels). A response has `frequency` in hertz."""
+    """A time record, or a frequency response.
+
+    A time record has its inputs in `u` and its outputs in `y`, each as (samples, channels). A
+    response has `frequency` in hertz, `y` as (lines, outputs, inputs), and an empty `u`.
+    """
 
     source: str
     sample_time: float
     inputs: dict[str, str]
-    """The unit of each, by its name."""
+    """The unit of each input, by its name. The outputs are given in the same way."""
     outputs: dict[str, str]
     u: np.ndarray
     y: np.ndarray
     frequency: np.ndarray | None = None
     doubt: str = ""
+    """A warning about the way in which it was read, or no text."""
     joints: np.ndarray = np.zeros(0, int)
     """The first row of each separate record after the first."""
     spikes: tuple[str, ...] = ()
@@ -55,7 +67,7 @@ class Measurement(NamedTuple):
 
 
 def located(record: Any) -> Any:
-    """The file of a built-in record's name. A user's own file of that name comes first."""
+    """Replace a built-in record's name by its file. A user's own file of that name comes first."""
     if isinstance(record, list | tuple) and len(record) == 1 and files_of(record):
         record = record[0]
     if isinstance(record, str) and record in _EXAMPLES and not os.path.isfile(record):  # noqa: PTH113
@@ -64,7 +76,7 @@ def located(record: Any) -> Any:
 
 
 def describe(record: Any, name: str) -> str:
-    """What messages call a record."""
+    """Name a record for messages: by its files, or else by `name`."""
     items = record if isinstance(record, list | tuple) else [record]
     return listing(list(map(os.fspath, items))) if files_of(record) else name
 
@@ -72,7 +84,7 @@ def describe(record: Any, name: str) -> str:
 def read_record(
     record: Any, inputs: Choice, outputs: Choice | None, sample_time: float | None, layout: Layout
 ) -> Measurement:
-    """One time record, or several of one rig, laid end to end in the units of the first."""
+    """Read one time record, or several of one rig, laid end to end in the units of the first."""
     parts = _parts(record, inputs, outputs, layout)
     if outputs is None:
         source, channels = parts[0]
@@ -96,7 +108,10 @@ def read_record(
 def _parts(
     record: Any, inputs: Choice, outputs: Choice | None, layout: Layout
 ) -> list[tuple[str, list[Channel]]]:
-    """The name and the channels of each separate record. Other files stand side by side."""
+    """Read the name and the channels of each separate record.
+
+    Files that do not each hold all the chosen columns are one record, and stand side by side.
+    """
     is_several = isinstance(record, list | tuple) and len(record) > 1
     is_in_memory = is_several and all(map(_is_table, record))
     if not (is_in_memory or (is_several and files_of(record))):
@@ -113,20 +128,22 @@ def _parts(
 
 
 def _is_table(item: object) -> bool:
-    """Whether something holds several signals."""
+    """Tell whether something holds several signals."""
     is_matrix = isinstance(item, np.ndarray) and item.size > max(item.shape, default=1)
     return is_matrix or isinstance(item, Mapping) or hasattr(item, "columns")
 
 
 def _is_whole(own: list[Channel], first: list[Channel], choices: tuple[Choice, ...]) -> bool:
-    """Whether a file has all of the chosen columns by itself, and they are those of the first."""
+    """Tell whether a file has all the chosen columns by itself, and they are those of the first."""
 
     def titles(channels: list[Channel]) -> list[str]:
         chosen = (
             one for choice in settled(channels, *choices) for one in select(channels, choice, "")
         )
         # A unit, and the name of the struct or the group, may differ from file to file.
-        return [parse_title(one.name.rpartition(".")[2]).words * one.is_named for one in chosen]
+        return [
+            parse_title(one.name.rpartition(".")[2]).words if one.is_named else "" for one in chosen
+        ]
 
     try:
         return titles(own) == titles(first)
@@ -159,7 +176,10 @@ def _one_record(
 
 
 def _joined(records: list[Measurement], source: str) -> Measurement:
-    first, joints, rows = records[0], [], 0
+    """Lay records end to end. Their columns are converted in place to the units of the first."""
+    first = records[0]
+    starts = []
+    rows = 0
     for one in records:
         if (len(one.inputs), len(one.outputs)) != (len(first.inputs), len(first.outputs)):
             raise InputError(
@@ -170,14 +190,17 @@ def _joined(records: list[Measurement], source: str) -> Measurement:
                 f"{one.source} has a sample time of {one.sample_time:.8g} s, but {first.source} "
                 f"has {first.sample_time:.8g} s. Records of one fit need the same."
             )
-        own, wanted = ([*each.inputs.items(), *each.outputs.items()] for each in (one, first))
-        for (name, unit), (_, usual), column in zip(own, wanted, [*one.u.T, *one.y.T], strict=True):
-            column *= conversion(unit, usual, f"{one.source}: {name}") if unit and usual else 1
-        joints += [rows, *(rows + one.joints)]
+        units = [*one.inputs.items(), *one.outputs.items()]
+        wanted_units = [*first.inputs.values(), *first.outputs.values()]
+        columns = [*one.u.T, *one.y.T]
+        for (name, unit), wanted, column in zip(units, wanted_units, columns, strict=True):
+            if unit and wanted:
+                column *= conversion(unit, wanted, f"{one.source}: {name}")
+        starts += [rows, *(rows + one.joints)]
         rows += len(one.u)
-    if len(joints) > limits.MAX_RECORDS:
+    if len(starts) > limits.MAX_RECORDS:
         raise InputError(
-            f"{source}: there are {len(joints):,} records, past the limit of "
+            f"{source}: there are {len(starts):,} records, past the limit of "
             f"{limits.MAX_RECORDS}. Take fewer and longer ones."
         )
     return first._replace(
@@ -185,13 +208,13 @@ def _joined(records: list[Measurement], source: str) -> Measurement:
         u=np.vstack([one.u for one in records]),
         y=np.vstack([one.y for one in records]),
         doubt=" ".join(one.doubt for one in records if one.doubt),
-        joints=np.array(joints[1:], int),
+        joints=np.array(starts[1:], int),
         spikes=tuple(spike for one in records for spike in one.spikes),
     )
 
 
 def _spikes(channel: Channel) -> Iterator[str]:
-    """Its largest value, if that stands alone. An instrument's mark of overrange is refused."""
+    """Name a channel's largest value if it stands alone, and refuse a mark of overrange."""
     values = channel.load()
     sizes = np.abs(values - np.median(values))
     row = int(sizes.argmax())
@@ -212,7 +235,7 @@ def read_response(
     frequency_step: float | None,
     layout: Layout,
 ) -> Measurement:
-    """Its `y` is (lines, outputs, inputs), between 0 Hz and the Nyquist frequency."""
+    """Read a frequency response, and keep its lines between 0 Hz and the Nyquist frequency."""
     source = describe(record, "record")
     channels = read_channels(located(record), source, layout)
     frequency, values, sensors, input_units = read_responses(
@@ -222,28 +245,35 @@ def read_response(
     stated = [step.seconds for step in channels[0].steps]
     if not frequency[-1] > 0:
         raise InputError(f"{source}: no frequency is above 0 Hz. Check its column.")
-    step = sample_time or next(iter(stated), 1 / float(f"{_RATE_A_TOP_LINE * frequency[-1]:.3g}"))
+    usual_rate = float(f"{_RATE_A_TOP_LINE * frequency[-1]:.3g}")
+    step = sample_time or (stated[0] if stated else 1 / usual_rate)
     kept = (frequency > 0) & (frequency * step <= 0.5)
-    if kept.sum() < _FEWEST_LINES:
+    if kept.sum() < FEWEST_LINES:
         raise InputError(
             f"{source}: {kept.sum()} line(s) lie between 0 Hz and the Nyquist frequency of "
-            f"{0.5 / step:g} Hz, and a fit needs {_FEWEST_LINES}. Measure more, or shorten "
+            f"{0.5 / step:g} Hz, and a fit needs {FEWEST_LINES}. Measure more, or shorten "
             "--sample-time."
         )
-    doubt = (
-        f"{source}: the lines above the Nyquist frequency of {0.5 / step:g} Hz are left out. "
-        "Shorten --sample-time to fit them too."
-    ) * bool(frequency[-1] * step > 0.501)
+    doubt = ""
+    if frequency[-1] * step > 0.501:
+        doubt = (
+            f"{source}: the lines above the Nyquist frequency of {0.5 / step:g} Hz are left out. "
+            "Shorten --sample-time to fit them too."
+        )
     values = values[kept]
     for name, response in zip(names, values.swapaxes(0, 1), strict=True):
         for column in response.T:
             _check_size(f"{source}: {name}", column)
     inputs = {f"input {number}": unit for number, unit in enumerate(input_units, 1)}
     named = dict(zip(_distinct(names), (unit for _, unit in sensors), strict=True))
-    # A response that states a sample time was sampled, and no hold has one that jbeam made up.
-    is_continuous = False if stated else None if sample_time else True
     if is_response_data(record) and record.dt is not None:
         is_continuous = not record.dt
+    elif stated:  # A response that states a sample time was sampled.
+        is_continuous = False
+    elif sample_time:
+        is_continuous = None
+    else:  # It cannot include a hold at a sample time that was only made up here.
+        is_continuous = True
     found = Measurement(source, step, inputs, named, np.zeros(0), values, frequency[kept], doubt)
     return found._replace(is_continuous=is_continuous)
 
@@ -251,7 +281,7 @@ def read_response(
 def read_idle(
     record: Any, outputs: Choice | None, like: Measurement, layout: Layout
 ) -> Measurement:
-    """The outputs with the actuator off, in the units of `like`. They may have their own rate.
+    """Read the outputs with the actuator off, in the units of `like` but at their own rate.
 
     They are read with the layout of the other record if that fits them too.
     """
@@ -264,20 +294,7 @@ def read_idle(
 def _idle(record: Any, outputs: Choice | None, like: Measurement, layout: Layout) -> Measurement:
     source = describe(record, "disturbance")
     channels = read_channels(located(record), source, layout)
-    own = [channel for channel in channels if not channel.is_time]
-    names = list(like.outputs)
-    by_name = [[channel for channel in own if channel.name == name] for name in names]
-    if all(len(found) == 1 and found[0].is_named for found in by_name):
-        chosen = [found[0] for found in by_name]
-    elif len(own) == len(names) and not set(like.inputs) & {c.name for c in own if c.is_named}:
-        chosen = own
-    elif len(own) == len(names) + 1 and not own[0].is_named and _rises(own[0]):
-        chosen = own[1:]
-    else:
-        wanted = outputs if outputs is not None and like.frequency is None else names
-        chosen = select(channels, wanted, f"{source}: --output")
-        if len(chosen) != len(names):
-            raise InputError(f"{source}: it needs one column for each of {listing(names)}.")
+    chosen = _idle_channels(channels, outputs, like, source)
     try:
         y, step, doubt = sampled(chosen, channels, None, source)
     except InputError:  # Its times may need the other record's sample time to be understood.
@@ -293,6 +310,28 @@ def _idle(record: Any, outputs: Choice | None, like: Measurement, layout: Layout
             _check_size(f"{source}: {channel.name}", column)
     step = step or like.sample_time
     return Measurement(source, step, {}, like.outputs, np.zeros(0), y, None, doubt, spikes=spikes)
+
+
+def _idle_channels(
+    channels: list[Channel], outputs: Choice | None, like: Measurement, source: str
+) -> list[Channel]:
+    """Find the outputs of `like` in the idle record, which may well lack the inputs' columns."""
+    signals = [channel for channel in channels if not channel.is_time]
+    names = list(like.outputs)
+    by_name = [[channel for channel in signals if channel.name == name] for name in names]
+    if all(len(found) == 1 and found[0].is_named for found in by_name):
+        return [found[0] for found in by_name]
+    has_input = any(channel.is_named and channel.name in like.inputs for channel in signals)
+    if len(signals) == len(names) and not has_input:
+        return signals
+    # One column too many, which comes first, has no name and only rises, holds the times.
+    if len(signals) == len(names) + 1 and not signals[0].is_named and _rises(signals[0]):
+        return signals[1:]
+    wanted = outputs if outputs is not None and like.frequency is None else names
+    chosen = select(channels, wanted, f"{source}: --output")
+    if len(chosen) != len(names):
+        raise InputError(f"{source}: it needs one column for each of {listing(names)}.")
+    return chosen
 
 
 def _rises(channel: Channel) -> bool:

@@ -5,6 +5,7 @@ import math
 import os
 from pathlib import Path
 
+import numpy as np
 import scipy.signal
 
 from jbeam import writing
@@ -18,11 +19,12 @@ _AVERAGES = 16
 
 
 class RefusedFit(InputError):
-    """Its `draw` saves the coherence, which needs no model."""
+    """No model explains the measurement. `draw` can still save its coherence, which needs none."""
 
     def __init__(self, message: str, data: Measurement, outcome: Outcome) -> None:
         super().__init__(message)
-        self._data, self._outcome = data, outcome
+        self._data = data
+        self._outcome = outcome
 
     def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
         """Another process gets the message, and not the whole measurement."""
@@ -34,20 +36,25 @@ class RefusedFit(InputError):
 
         if os.path.lexists(folder / FIGURE) and not overwrite:
             return InputError(f"{self} Add --overwrite to draw {folder / FIGURE} again.")
-        data, lines, curves = self._data, self._outcome.spectra, {}
-        if data.frequency is not None:
-            hertz = lines.angles / (2 * math.pi * data.sample_time)
-            curves = dict(zip(data.outputs, lines.coherence.T, strict=True))
-        else:
-            size = max(2 * len(data.u) // _AVERAGES, 8)
-            for source, u in zip(data.inputs, data.u.T, strict=True):
-                hertz, shares = scipy.signal.coherence(
-                    u, data.y.T, 1 / data.sample_time, nperseg=size
-                )
-                names = (f"{source} to {output}" for output in data.outputs)
-                curves |= dict(zip(names, shares, strict=True))
+        hertz, curves = self._coherence()
         image = io.BytesIO()
         coherence_figure(hertz, curves).savefig(image, format="png")
         with writing.claim(folder):
             writing.write_files(folder, {FIGURE: [image.getvalue()]})
         return InputError(f"{self} {folder / FIGURE} shows the coherence.")
+
+    def _coherence(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Give frequencies in hertz, and the coherence of each path by its name."""
+        data = self._data
+        if data.frequency is not None:
+            lines = self._outcome.spectra
+            hertz = lines.angles / (2 * math.pi * data.sample_time)
+            return hertz, dict(zip(data.outputs, lines.coherence.T, strict=True))
+        # The segments overlap by half, so each can be twice as long.
+        segment = max(2 * len(data.u) // _AVERAGES, 8)
+        curves = {}
+        for source, u in zip(data.inputs, data.u.T, strict=True):
+            hertz, rows = scipy.signal.coherence(u, data.y.T, 1 / data.sample_time, nperseg=segment)
+            for output, coherence in zip(data.outputs, rows, strict=True):
+                curves[f"{source} to {output}"] = coherence
+        return hertz, curves

@@ -15,25 +15,34 @@ from jbeam.models.fitting.choice import Outcome
 from jbeam.models.fitting.modal import modes_of
 from jbeam.models.realisation import System
 from jbeam.results.result import Result
+from jbeam.results.runs import rows_from_columns
 from jbeam.results.tables import TextTable, format_value, stack
+from jbeam.studies.identification.disturbance import Disturbance
 from jbeam.studies.identification.measurement import Measurement
-from jbeam.studies.identification.scenario import Disturbance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from rich.console import RenderableType
 
-SCENARIO, MODEL = "identified.toml", "model.mat"
+# Saving writes the scenario to this file.
+SCENARIO = "identified.toml"
+# The scenario's matrices go to this file, which keeps the scenario short enough to edit.
+_MODEL = "model.mat"
 _PLANT_ARRAYS = ("a", "b", "c", "d", "b_disturbance", "d_disturbance")
 _MODE_HEADINGS = ["mode", "frequency\n(Hz)", "±\n(95%)", "damping\nratio", "±\n(95%)"]
-_SHOWN_MODES, _SHOWN_SAMPLES = 30, 2000
+# The table lists at most this many modes.
+_SHOWN_MODES = 30
+# The dataset keeps this many of the samples on which the model was judged.
+_KEPT_SAMPLES = 2000
+# Each key of a mode's dictionary comes from this variable of the dataset.
 _OF_MODES = {
     "frequency": "natural_frequency",
     "damping_ratio": "damping_ratio",
     "frequency_uncertainty": "frequency_uncertainty",
     "damping_uncertainty": "damping_uncertainty",
 }
-_DELAY = 1e-8  # a pole this near to 0 is a pure delay
+# A pole this near to 0 is a pure delay, and no mode.
+_DELAY = 1e-8
 
 
 class Identification(Result):
@@ -52,7 +61,7 @@ class Identification(Result):
         columns = {
             key: data[name].values.tolist() for key, name in _OF_MODES.items() if name in data
         }
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return rows_from_columns(columns)
 
     @property
     def fit_percent(self) -> float:
@@ -68,13 +77,14 @@ class Identification(Result):
 
         `amplitude` and `coherence` are those at the sensor where the tone is strongest.
         """
-        names = ("tone_frequency", "tone_amplitude", "tone_coherence")
-        return [
-            {"frequency": hertz, "amplitude": max(sizes), "amplitudes": sizes, "coherence": share}
-            for hertz, sizes, share in zip(
-                *(self._dataset[name].values.tolist() for name in names), strict=True
-            )
-        ]
+        amplitudes = self._dataset["tone_amplitude"].values.tolist()
+        columns = {
+            "frequency": self._dataset["tone_frequency"].values.tolist(),
+            "amplitude": [max(at_sensors) for at_sensors in amplitudes],
+            "amplitudes": amplitudes,
+            "coherence": self._dataset["tone_coherence"].values.tolist(),
+        }
+        return rows_from_columns(columns)
 
     @property
     def trusted(self) -> bool:
@@ -104,21 +114,41 @@ class Identification(Result):
         """The measured and fitted responses, the stabilisation diagram and the prediction."""
         from jbeam.plots import identification as plots
 
-        drawn = {"stabilisation": plots.stabilisation_figure}
-        drawn |= {"prediction": plots.prediction_figure} if "time" in self._dataset else {}
-        others = {name: draw(self._dataset) for name, draw in drawn.items()}
-        return plots.response_figures(self._dataset) | others
+        figures = plots.response_figures(self._dataset)
+        figures["stabilisation"] = plots.stabilisation_figure(self._dataset)
+        if "time" in self._dataset:
+            figures["prediction"] = plots.prediction_figure(self._dataset)
+        return figures
 
     @property
     def _about(self) -> dict[str, Any]:
         return json.loads(self._dataset.attrs["about"])
 
     def __rich__(self) -> "RenderableType":
-        data, about, modes = self._dataset, self._about, self.modes
+        about = self._about
+        low, high = about["excited_band"]
+        inputs = ", ".join(self._dataset["input"].values)
+        return stack(
+            self._fit_table(),
+            self._modes_table() if self.modes else "",
+            self._tones_table() if self.tones else "",
+            f"The model from {inputs} has {about['order']} states and a delay of {about['delay']} "
+            f"sample(s) of {about['sample_time']:g} s. The measurement covers {low:.3g} to "
+            f"{high:.4g} Hz.",
+            *about["notes"],
+            "" if self.trusted else "Do not trust this model before you have read the warnings.",
+        )
+
+    def _fit_table(self) -> TextTable:
+        data = self._dataset
         noise = [format_value(value, ".3g") for value in data["noise"].values]
         fits = [f"{value:.1f}" for value in data["fit_percent"].values]
-        outputs = list(zip(data["output"].values, fits, noise, strict=True))
+        rows = list(zip(data["output"].values, fits, noise, strict=True))
         title = "Fit on unseen samples" if "time" in data else "Fit on the fitted lines"
+        return TextTable(["output", "fit\n(%)", "noise\n(RMS)"], rows, title)
+
+    def _modes_table(self) -> TextTable:
+        modes = self.modes
         rows = [
             [
                 number,
@@ -129,32 +159,28 @@ class Identification(Result):
             ]
             for number, mode in enumerate(modes[:_SHOWN_MODES], 1)
         ]
-        heading = "Modes" if len(rows) == len(modes) else f"The lowest {len(rows)} of {len(modes)}"
-        tones = [
+        title = "Modes" if len(rows) == len(modes) else f"The lowest {len(rows)} of {len(modes)}"
+        return TextTable(_MODE_HEADINGS, rows, title)
+
+    def _tones_table(self) -> TextTable:
+        rows = [
             [f"{tone['frequency']:#.5g}", f"{tone['amplitude']:.4g}", f"{tone['coherence']:.3f}"]
             for tone in self.tones
         ]
-        low, high = about["excited_band"]
-        return stack(
-            TextTable(["output", "fit\n(%)", "noise\n(RMS)"], outputs, title),
-            TextTable(_MODE_HEADINGS, rows, heading) if rows else "",
-            TextTable(["tone\n(Hz)", "amplitude", "coherence"], tones, "Disturbance")
-            if tones
-            else "",
-            f"The model from {', '.join(data['input'].values)} has {about['order']} states and a "
-            f"delay of {about['delay']} sample(s) of {about['sample_time']:g} s. The measurement "
-            f"covers {low:.3g} to {high:.4g} Hz.",
-            *about["notes"],
-            "" if self.trusted else "Do not trust this model before you have read the warnings.",
-        )
+        return TextTable(["tone\n(Hz)", "amplitude", "coherence"], rows, "Disturbance")
 
     def _json_fields(self) -> dict[str, Any]:
-        data, about = self._dataset, self._about
-        del about["files"]
-        found = {"modes": self.modes, "fit_percent": self.fit_percent, "tones": self.tones}
-        names = {"inputs": data["input"].values, "outputs": data["output"].values}
-        each = {"fit_percent_by_output": data["fit_percent"].values, "noise": data["noise"].values}
-        return found | names | each | about
+        data = self._dataset
+        return {
+            "modes": self.modes,
+            "fit_percent": self.fit_percent,
+            "tones": self.tones,
+            "inputs": data["input"].values,
+            "outputs": data["output"].values,
+            "fit_percent_by_output": data["fit_percent"].values,
+            "noise": data["noise"].values,
+            **{name: value for name, value in self._about.items() if name != "files"},
+        }
 
     def _inputs(self) -> list[str | Path]:
         return [*super()._inputs(), *self._about["files"]]
@@ -170,10 +196,10 @@ class Identification(Result):
             # The scenario's own matrices have the disturbance's path and may have a lower rate.
             own = {key: np.array(plant[key]) for key in arrays}
             variables["plant"] = own | {"Ts": tables["sample_time"]}
-            plant |= {key: f"plant.{key}" for key in arrays} | {"file": MODEL}
+            plant |= {key: f"plant.{key}" for key in arrays} | {"file": _MODEL}
         file = io.BytesIO()
         savemat(file, variables)
-        return {SCENARIO: tomli_w.dumps(tables), MODEL: file.getvalue()}
+        return {SCENARIO: tomli_w.dumps(tables), _MODEL: file.getvalue()}
 
 
 def identification_dataset(
@@ -183,17 +209,30 @@ def identification_dataset(
     coherence: np.ndarray,
     about: dict[str, Any],
 ) -> xr.Dataset:
-    model, lines, step = outcome.model, outcome.spectra, data.sample_time
+    """Store a fit.
+
+    Args:
+        data: The measurement.
+        outcome: Its fit.
+        shaking: The disturbance.
+        coherence: The measurement's coherence at each tone.
+        about: Further fields of the JSON, and in "files" the files that were read.
+    """
+    model = outcome.model
+    lines = outcome.spectra
+    step = data.sample_time
     a, b, c, d = model.system()
-    hertz, per_angle = {"units": "Hz"}, 1 / (2 * np.pi * step)
+    hertz = {"units": "Hz"}
+    per_angle = 1 / (2 * np.pi * step)
 
     def listed(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The frequencies in hertz, rising, and the damping ratios."""
+        """Give the frequencies in hertz, rising, and the damping ratios."""
         angles, ratios = modes_of(poles[np.abs(poles) > _DELAY])
         return np.sort(angles) * per_angle, ratios[np.argsort(angles)]
 
-    def polar(name: str, dim: str, response: np.ndarray) -> dict[str, Any]:
-        dims, phase = (dim, "output", "input"), np.degrees(np.angle(response))
+    def polar(name: str, dim: str, response: np.ndarray) -> dict[str, object]:
+        dims = (dim, "output", "input")
+        phase = np.degrees(np.angle(response))
         return {
             f"{name}_gain": (dims, abs(response)),
             f"{name}_phase": (dims, phase, {"units": "degrees"}),
@@ -202,11 +241,13 @@ def identification_dataset(
     frequency, damping = listed(model.poles)
     rising = np.argsort(model.modes()[0])[: len(frequency)]
     angle_widths, damping_widths = (widths[rising] for widths in outcome.spread.of_modes())
+    # The fitted response is stored densely, and also around each peak and at each tone.
     peaks = frequency[:, None] * (1 + np.minimum(damping, 0.1)[:, None] * np.linspace(-3, 3, 13))
     dense = np.union1d(np.geomspace(lines.angles[0], lines.angles[-1], 1500), peaks / per_angle)
     dense = np.union1d(dense, shaking.frequency / per_angle)
     dense = dense[(dense >= lines.angles[0]) & (dense <= lines.angles[-1])]
     history = [listed(poles) for poles in outcome.history]
+    # A complex pole stands for a conjugate pair, and so for two states.
     orders = [len(poles) + np.count_nonzero(poles.imag) for poles in outcome.history]
     noise = np.full(len(data.outputs), np.nan) if shaking.noise is None else shaking.noise
     variables = {
@@ -243,8 +284,8 @@ def identification_dataset(
         "fitted_frequency": ("fitted_frequency", dense * per_angle, hertz),
     }
     if outcome.judged:
-        coordinates["time"] = ("time", outcome.unseen[:_SHOWN_SAMPLES] * step, {"units": "s"})
+        coordinates["time"] = ("time", outcome.unseen[:_KEPT_SAMPLES] * step, {"units": "s"})
         for name, signals in zip(("measured", "predicted"), outcome.judged, strict=True):
-            variables[name] = (("time", "output"), signals[:_SHOWN_SAMPLES])
+            variables[name] = (("time", "output"), signals[:_KEPT_SAMPLES])
     about = {"order": model.order, "delay": model.delay, "sample_time": step, **about}
     return xr.Dataset(variables, coordinates, {"about": json.dumps(about)})

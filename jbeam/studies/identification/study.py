@@ -1,12 +1,10 @@
 """`identify`: a measurement in, and a model with a scenario out."""
 
-import math
-import numbers
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import threadpoolctl
@@ -14,7 +12,6 @@ import threadpoolctl
 from jbeam import limits, writing
 from jbeam.errors import InputError, JbeamWarning
 from jbeam.models.fitting import choice
-from jbeam.models.fitting.bands import Bands, idle_motion, no_bands
 from jbeam.models.fitting.choice import Outcome, Wishes
 from jbeam.models.fitting.records import Records
 from jbeam.models.fitting.search import MAX_ORDER
@@ -22,32 +19,18 @@ from jbeam.readers.channels import Choice
 from jbeam.readers.layout import Layout, parse_axes
 from jbeam.readers.records import files_of
 from jbeam.scenario.scenario import Scenario, overlay
-from jbeam.studies.identification import accuracy, doubts, measurement
-from jbeam.studies.identification.measurement import FEWEST_ROWS, Measurement
+from jbeam.studies.identification import accuracy, doubts, measurement, notes, verdict
+from jbeam.studies.identification.disturbance import measured_disturbance, needed_input
+from jbeam.studies.identification.measurement import FEWEST_LINES, FEWEST_ROWS, Measurement
+from jbeam.studies.identification.options import band_angles, positive
 from jbeam.studies.identification.refusal import RefusedFit
-from jbeam.studies.identification.result import Identification, identification_dataset
-from jbeam.studies.identification.scenario import (
-    Disturbance,
-    needed_input,
-    ringing_modes,
-    scenario_data,
-    spare_rate,
-)
+from jbeam.studies.identification.result import SCENARIO, Identification, identification_dataset
+from jbeam.studies.identification.ringing import spare_rate
+from jbeam.studies.identification.scenario import scenario_data
 from jbeam.studies.options import Progress, by_key, silent, whole_number
 
-_FEWEST_LINES = 16
+# The fit reports its progress in this many steps.
 _PROGRESS_STEPS = 100
-
-
-class _AtTones(NamedTuple):
-    """What the measurement shows at each tone."""
-
-    hertz: np.ndarray
-    coherence: np.ndarray
-    """At the sensor where the tone is strongest."""
-    is_excited: np.ndarray
-    band: np.ndarray
-    """The ends of the excited band, in hertz."""
 
 
 def identify(
@@ -113,12 +96,14 @@ def identify(
         >>> round(result.modes[0]["frequency"], 1), round(result.tones[0]["frequency"], 1)
         (13.8, 20.0)
     """
-    sample_time = positive("--sample-time", sample_time)
-    frequency_step = positive("--frequency-step", frequency_step)
-    order = None if order is None else whole_number("--order", order, 1, MAX_ORDER)
-    delay = (
-        None if delay is None else whole_number("--delay", delay, 0, limits.MAX_IDENTIFIED_DELAY)
-    )
+    if sample_time is not None:
+        sample_time = positive("--sample-time", sample_time)
+    if frequency_step is not None:
+        frequency_step = positive("--frequency-step", frequency_step)
+    if order is not None:
+        order = whole_number("--order", order, 1, MAX_ORDER)
+    if delay is not None:
+        delay = whole_number("--delay", delay, 0, limits.MAX_IDENTIFIED_DELAY)
     downsample = whole_number("--downsample", downsample, 1, 10_000)
     values = by_key("values", values)
     _check_values(values)
@@ -127,7 +112,8 @@ def identify(
     layout = _layout(header_row, time, axes)
     if input is None:
         data = measurement.read_response(record, output, sample_time, frequency_step, layout)
-        data = data if continuous is None else data._replace(is_continuous=bool(continuous))
+        if continuous is not None:
+            data = data._replace(is_continuous=bool(continuous))
     elif continuous is not None:
         raise InputError("--continuous and --sampled describe a frequency response. Drop them.")
     else:
@@ -141,67 +127,49 @@ def identify(
         try:
             doubts.refuse_useless(data, outcome)
         except RefusedFit as refused:
-            raise (
-                refused if out is None else refused.draw(Path(out).expanduser(), overwrite)
-            ) from None
-        shaking = _disturbance(idle, outcome, data.sample_time, step)
-        heard = _at_tones(outcome, wishes, shaking, data.sample_time)
-        places = accuracy.places(outcome, shaking.frequency, heard.band, data.sample_time)
+            if out is None:
+                raise
+            raise refused.draw(Path(out).expanduser(), overwrite) from None
+        shaking = measured_disturbance(idle, outcome, data.sample_time, step)
+        tones = verdict.at_tones(outcome, wishes, shaking, data.sample_time)
+        places = accuracy.places(outcome, shaking.frequency, tones.band, data.sample_time)
     progress(_PROGRESS_STEPS, _PROGRESS_STEPS)
 
     model = outcome.model.slowed(downsample)
     level = 1.0 if data.frequency is not None else float(data.u.std(axis=0).mean())
-    units = _common(data.inputs), _common(data.outputs)
-    written = scenario_data(model, step, shaking, level, units, heard.band)
-    written["uncertainty"] = accuracy.tolerances(outcome, places) or None
-    scenario = Scenario(overlay({}, written, Path.cwd()), "identified.toml").set(values)
+    units = _common_unit(data.inputs), _common_unit(data.outputs)
+    tables = scenario_data(model, step, shaking, level, units, tones.band)
+    tables["uncertainty"] = accuracy.tolerances(outcome, places) or None
+    scenario = _scenario(tables).set(values)
 
-    blind = list(doubts.blind_note(outcome, heard.band, data.sample_time))
-    serious, lesser = _judged(data, outcome, places, bool(blind), heard)
-    # With any other doubt, the band at the tones may itself be wrong.
-    sound = accuracy.sound_tones_note(places) if serious == list(accuracy.doubts(places)) else ()
-    cautions = [f"{data.source}: {doubt}" for doubt in (*serious, *lesser)]
-    cautions += filter(None, [data.doubt, idle and idle.doubt])
-    cautions += _scenario_cautions(scenario, idle, shaking, needed_input(model, step, shaking))
+    judged = verdict.judge_model(data, outcome, places, tones)
+    cautions = [f"{data.source}: {doubt}" for doubt in (*judged.serious, *judged.lesser)]
+    cautions += [each.doubt for each in (data, idle) if each is not None and each.doubt]
+    if idle is not None:
+        needed = needed_input(model, step, shaking)
+        cautions += verdict.idle_cautions(scenario, idle, shaking, needed)
     for caution in cautions:
         warnings.warn(caution, JbeamWarning, stacklevel=2)
     spare = spare_rate(outcome.model, 2 * np.pi * shaking.frequency * data.sample_time)
+    usual_notes = notes.usual_notes(data, outcome, idle, spare, downsample, values)
+    files = [path for source in (record, disturbance) for path, _ in files_of(source)]
     about = {
-        "trusted": not serious,
+        "trusted": not judged.serious,
         "warnings": cautions,
-        "notes": [*_notes(data, outcome, idle, spare, downsample, values), *blind, *sound],
-        "excited_band": heard.band.tolist(),
+        "notes": [*usual_notes, *judged.notes],
+        "excited_band": tones.band.tolist(),
         "suggested_downsample": spare,
-        "files": [
-            str(path.absolute()) for one in (record, disturbance) for path, _ in files_of(one)
-        ],
+        "files": [str(path.absolute()) for path in files],
     }
-    result = Identification.of(
-        scenario, identification_dataset(data, outcome, shaking, heard.coherence, about)
-    )
+    dataset = identification_dataset(data, outcome, shaking, tones.coherence, about)
+    result = Identification.of(scenario, dataset)
     if out is not None:
         result.save(out, overwrite)
     return result
 
 
-def positive(name: str, value: Any) -> Any:
-    if value is not None and not (isinstance(value, numbers.Real) and 1e-12 < float(value) < 1e12):
-        raise InputError(f"{name} must be a positive number, but got {value!r}.")
-    return value and float(value)
-
-
-def band_angles(band: Any, sample_time: float) -> tuple[float, float]:
-    """A band in hertz as radians a sample."""
-    if band is None:
-        return choice.WHOLE_BAND
-    nyquist = 0.5 / sample_time
-    is_pair = np.shape(band) == (2,) and all(isinstance(end, numbers.Real) for end in band)
-    if not (is_pair and 0 <= band[0] < min(band[1], nyquist)):
-        raise InputError(
-            f"--band must be LOW,HIGH in hertz, rising, and start below the Nyquist frequency of "
-            f"{nyquist:g} Hz, but got {band!r}."
-        )
-    return math.pi * band[0] / nyquist, math.pi * min(band[1] / nyquist, 1)
+def _scenario(tables: Mapping[str, object]) -> Scenario:
+    return Scenario(overlay({}, tables, Path.cwd()), SCENARIO)
 
 
 def _check_values(values: Mapping[str, Any]) -> None:
@@ -211,12 +179,22 @@ def _check_values(values: Mapping[str, Any]) -> None:
             "The scenario's sample_time is the model's. Give the record's with --sample-time, and "
             "choose a lower rate with --downsample."
         )
-    if not any(key.endswith("kind") or key.startswith("disturbance.") for key in values):
-        plain = {"sample_time": 1, "plant.kind": "state-space", "disturbance.frequency": 0.4}
-        tables = {"target.kind": "matched", "metrics.window": 2}
-        example = Scenario(overlay({}, plain | tables, Path.cwd()), "identified.toml")
-        for key in values:
-            example["duration" if key.startswith(("reference.", "virtual_sensor.")) else key]
+    # Which keys exist then depends on the kind, or on what the idle record will show.
+    if any(key.endswith("kind") or key.startswith("disturbance.") for key in values):
+        return
+    example = _scenario(
+        {
+            "sample_time": 1,
+            "plant.kind": "state-space",
+            "disturbance.frequency": 0.4,
+            "target.kind": "matched",
+            "metrics.window": 2,
+        }
+    )
+    for key in values:
+        # The example has neither of these tables, so it cannot judge their keys.
+        if not key.startswith(("reference.", "virtual_sensor.")):
+            example[key]  # An unknown key raises.
 
 
 def _layout(header_row: int | None, time: str | int | None, axes: str | None) -> Layout:
@@ -228,7 +206,7 @@ def _layout(header_row: int | None, time: str | int | None, axes: str | None) ->
 
 
 def _reporter(progress: Progress) -> choice.Report:
-    """The shares that the fit reports, as whole steps that never go back."""
+    """Pass the shares that the fit reports on as whole steps that never go back."""
     done = 0
 
     def report(share: float) -> None:
@@ -241,6 +219,7 @@ def _reporter(progress: Progress) -> choice.Report:
 
 
 def _fitted(data: Measurement, wishes: Wishes, rows: int | None, report: choice.Report) -> Outcome:
+    """Fit the measurement, once it is known to be long enough. `rows` is the option --fit-rows."""
     if data.frequency is not None:
         if rows is not None:
             raise InputError("--fit-rows needs a time record. Narrow a response with --band.")
@@ -257,13 +236,14 @@ def _fitted(data: Measurement, wishes: Wishes, rows: int | None, report: choice.
     shortest = np.diff([0, *data.joints, len(data.u)]).min()
     if (wishes.delay or 0) > shortest // 2 and len(data.joints):
         raise InputError(f"{data.source}: a record of {shortest} rows is too short for --delay.")
+    # The search sees three quarters of the rows, and each record loses as many as the delay.
     usable = len(data.u[:rows]) * 3 // 4 - (wishes.delay or 0) * (1 + len(data.joints))
     _check_room(data, int(usable * np.ptp(wishes.band) / (2 * np.pi)), wishes.order)
     return choice.fit_record(Records(data.u, data.y, data.joints), wishes, rows, report)
 
 
 def _check_room(data: Measurement, lines: int, order: int | None) -> None:
-    needed = max(_FEWEST_LINES, (order or 0) * (len(data.inputs) + 2))
+    needed = max(FEWEST_LINES, (order or 0) * (len(data.inputs) + 2))
     if lines < needed:
         raise InputError(
             f"{data.source}: there are {max(lines, 0)} frequency lines to fit, and {needed} are "
@@ -271,126 +251,7 @@ def _check_room(data: Measurement, lines: int, order: int | None) -> None:
         )
 
 
-def _common(units: dict[str, str]) -> str:
+def _common_unit(units: dict[str, str]) -> str:
+    """Give the unit that all channels share, or no text if they differ."""
     distinct = set(units.values())
     return distinct.pop() if len(distinct) == 1 else ""
-
-
-def _disturbance(
-    idle: Measurement | None, outcome: Outcome, sample_time: float, step: float
-) -> Disturbance:
-    """`sample_time` is the model's, and `step` is the scenario's."""
-    if idle is None:
-        sensors = len(outcome.fit)
-        no_tones = np.zeros(0), np.zeros((0, sensors), complex)
-        return Disturbance(*no_tones, outcome.floor, no_bands(sensors))
-    modes = ringing_modes(outcome.model) * idle.sample_time / sample_time
-    (angles, phasors, floor), random = idle_motion(idle.y, modes)
-    hertz = angles / (2 * np.pi * idle.sample_time)
-    if len(hertz) and hertz.max() * step >= 0.5:
-        raise InputError(
-            f"{idle.source}: the tone at {hertz.max():.4g} Hz is not below the scenario's Nyquist "
-            f"frequency of {0.5 / step:g} Hz. Sample faster, or lower --downsample."
-        )
-    edges = random.edges * step / idle.sample_time
-    below = np.diff(np.minimum(edges, np.pi))[:, 0] / np.diff(edges)[:, 0]
-    # The controller cannot follow what lies above its Nyquist frequency, but it reads it as noise.
-    floor = np.sqrt(floor**2 + (random.power * (1 - below)) @ np.abs(random.shapes) ** 2)
-    kept = np.minimum(edges, np.pi), random.power * below, random.shapes
-    random = Bands(*(part[below > 0] for part in kept))
-    return Disturbance(hertz, phasors, floor * (np.ptp(idle.y, axis=0) > 0), random)
-
-
-def _judged(
-    data: Measurement,
-    outcome: Outcome,
-    places: list[accuracy.Place],
-    is_blind: bool,
-    heard: _AtTones,
-) -> tuple[list[str], list[str]]:
-    """The reasons not to trust the model, and the lesser warnings."""
-    serious = [
-        *doubts.model_doubts(data, outcome),
-        *doubts.band_doubts(heard.hertz, heard.is_excited, heard.band),
-    ]
-    # Any of those causes makes the model uncertain too, and says more.
-    serious = serious or list(accuracy.doubts(places))
-    lesser: list[str] = []
-    weak = doubts.coherence_warnings(
-        heard.hertz[heard.is_excited], heard.coherence[heard.is_excited]
-    )
-    # Noise that rivals the response at a tone could hide a mode as strong, where nothing shows.
-    (serious if is_blind else lesser).extend(weak)
-    of_hold, is_serious = doubts.hold_warning(data, outcome, places)
-    (serious if is_serious else lesser).extend(filter(None, [of_hold]))
-    return serious, lesser
-
-
-def _at_tones(
-    outcome: Outcome, wishes: Wishes, shaking: Disturbance, sample_time: float
-) -> _AtTones:
-    lines, angles = outcome.spectra, 2 * np.pi * shaking.frequency * sample_time
-    excited = lines.excited() & (lines.angles >= wishes.band[0]) & (lines.angles <= wishes.band[1])
-    nearest = np.abs(lines.angles - angles[:, None]).argmin(axis=1)
-    ends = lines.angles[excited][[0, -1]] if excited.any() else np.zeros(2)
-    # A multisine with a short period leaves gaps between its lines.
-    close = (np.abs(lines.angles - angles[:, None]) < 0.1 * angles[:, None])[:, excited].any(axis=1)
-    is_excited = (close | excited[nearest]) & (angles > ends[0] / 1.02) & (angles < 1.02 * ends[1])
-    coherence = lines.coherence[nearest, np.abs(shaking.phasors).argmax(axis=1)]
-    return _AtTones(shaking.frequency, coherence, is_excited, ends / (2 * np.pi * sample_time))
-
-
-def _scenario_cautions(
-    scenario: Scenario, idle: Measurement | None, shaking: Disturbance, needed: np.ndarray
-) -> Iterator[str]:
-    if idle is None:
-        return
-    yield from (f"{idle.source}: {doubt}" for doubt in doubts.clipping(idle))
-    if not len(shaking.frequency):
-        is_random = len(shaking.random.power)
-        taken = "noise of its spectrum" if is_random else "a made-up tone at the first actuator"
-        yield f"{idle.source}: no tone stands out. The scenario has {taken}."
-    for spike in idle.spikes:
-        yield f"{spike}, far from all other values. It raises the scenario's noise: check it."
-    limit, peak = scenario["actuator.limit"], needed.sum(axis=0).max()
-    if limit is not None and peak > np.abs(limit).max():
-        yield (
-            f"{idle.source}: cancelling the tones takes an input of up to {peak:.3g}, past "
-            f"actuator.limit = {limit}. Expect little attenuation, or move the actuator."
-        )
-    offsets = idle.y.mean(axis=0)
-    if (
-        np.abs(offsets) > 0.02 * idle.y.std(axis=0) + 5 * idle.y.std(axis=0) / len(idle.y) ** 0.5
-    ).any():
-        yield (
-            f"{idle.source}: the sensor has an offset of {', '.join(f'{x:.4g}' for x in offsets)}, "
-            "which the scenario leaves out. Add a [dc_blocker] table to hide it from RCAC."
-        )
-
-
-def _notes(
-    data: Measurement,
-    outcome: Outcome,
-    idle: Measurement | None,
-    spare: int,
-    downsample: int,
-    values: Mapping[str, Any],
-) -> Iterator[str]:
-    rate = 1 / data.sample_time
-    if spare >= 2 * downsample:
-        yield (
-            f"The sample rate of {rate / downsample:g} Hz is far above what the modes and tones "
-            f"need. A controller does better, at less cost, at a lower rate: --downsample {spare} "
-            f"writes the scenario for {rate / spare:g} Hz."
-        )
-    yield from doubts.low_fit_note(data, outcome)
-    yield from doubts.outside_notes(outcome, data.sample_time)
-    yield from doubts.weak_modes_note(outcome.model, data.sample_time)
-    yield from doubts.feedthrough_note(outcome.model)
-    if idle is None and not any(key.startswith("disturbance") for key in values):
-        yield (
-            "The scenario's disturbance is made up: a tone at the strongest mode, which enters at "
-            "the first actuator. Give --disturbance, or set disturbance.frequency and amplitude."
-        )
-    if "actuator.limit" not in values:
-        yield "The actuator has no limit yet. Give yours with --set actuator.limit=VALUE."

@@ -16,7 +16,7 @@ import jbeam
 from experiments.identification import public, rigs
 from jbeam import limits
 from jbeam.models.fitting.modal import Modal
-from jbeam.studies.identification.doubts import weak_modes_note
+from jbeam.studies.identification.notes import weak_modes_note
 from tests.readers.test_uff import write_uff
 
 RATE, HERTZ, DAMPING, DELAY, COUNT = 500.0, (17.0, 52.0, 131.0), 0.02, 3, 4000
