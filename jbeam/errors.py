@@ -3,11 +3,14 @@
 import difflib
 import importlib
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 # Control characters but the line feed, the marks that reorder text, and undecodable bytes.
 _UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+# A message lists at most this many names.
+MOST_LISTED = 20
 
 
 class InputError(ValueError):
@@ -16,6 +19,17 @@ class InputError(ValueError):
 
 class JbeamWarning(UserWarning):
     """Input that is valid, but probably not what was meant."""
+
+
+def warn(message: str) -> None:
+    """Tell the user of input that is valid, but may not be what was meant."""
+    warnings.warn(message, JbeamWarning, stacklevel=2)
+
+
+def listing(names: Sequence[str]) -> str:
+    """Names for a message, which stays short however many there are."""
+    rest = len(names) - MOST_LISTED
+    return ", ".join(names[:MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

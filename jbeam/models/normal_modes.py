@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models.caching import cached
-from jbeam.readers.variables import warn
 
 _ROUNDING = 10 * np.finfo(float).eps
 # This is the relative error of numbers that a file keeps to six digits.

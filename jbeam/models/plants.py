@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbeam.blocks.plants.linear import DelayLines, LinearPlant, Readout
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.linear.resolvent import continuous_poles
 from jbeam.models import realisation
 from jbeam.models.delays import Delayed
 from jbeam.models.realisation import System
-from jbeam.readers.variables import warn
 
 _ROUNDING = 100 * np.finfo(float).eps
 # A mode with a smaller damping ratio counts as undamped.

@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models.realisation import System, dense_block
-from jbeam.readers.variables import warn
 
 # A linear system has one of these base classes, each given by its library and its name.
 _SYSTEM_CLASSES = {

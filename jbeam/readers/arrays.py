@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.readers.columns import Column
 from jbeam.readers.market import BANNER, market_variable
 from jbeam.readers.mat import mat_variables
@@ -26,7 +26,6 @@ from jbeam.readers.variables import (
     Variables,
     blaming_the_file,
     check_size,
-    warn,
 )
 
 # MAT files of version 4 have no such header, and are known by their suffix.

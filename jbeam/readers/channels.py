@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing
 from jbeam.readers.layout import Layout
 from jbeam.readers.spelling import parse_title
 from jbeam.readers.timing import Step, is_time_title
-from jbeam.readers.variables import blaming_the_file, choose, listing, matches, own_name
+from jbeam.readers.variables import blaming_the_file, choose, matches, own_name
 
 Choice = str | int | Sequence[str | int]
 """Channels as a user asks for them: by name, or by number from 1."""

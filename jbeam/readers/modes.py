@@ -9,13 +9,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing, warn
 from jbeam.readers.arrays import list_variables
 from jbeam.readers.columns import Column
 from jbeam.readers.spelling import parse_title
 from jbeam.readers.tables import read_table
 from jbeam.readers.units import Unit, conversion, one_unit, parse_unit, to_si
-from jbeam.readers.variables import Variables, listing, own_name, warn
+from jbeam.readers.variables import Variables, own_name
 
 _HERTZ_PER_SI = {"Hz": 1.0, "rad/s": 1 / math.tau}
 # A structure's damping above this is more likely to be in percent.

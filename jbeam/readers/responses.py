@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing, warn
 from jbeam.readers.channels import Channel, Choice, select
 from jbeam.readers.spelling import parse_title
 from jbeam.readers.units import conversion, parse_unit
-from jbeam.readers.variables import listing, own_name, warn
+from jbeam.readers.variables import own_name
 
 _FREQUENCY = re.compile(r"f|freq\w*( vector| axis)?|(angular )frequency|w|omega|ω|hz")
 _ANGULAR = re.compile(r"w|omega|ω|angular .*")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.readers import timing, wav
 from jbeam.readers.arrays import list_variables
 from jbeam.readers.columns import Column
@@ -23,7 +23,6 @@ from jbeam.readers.variables import (
     choose,
     numbered_listing,
     own_name,
-    warn,
 )
 
 _COUNTER_TITLE = re.compile(r"(sample|index|row)( (number|no|index))?|[nki#]|no")

@@ -9,14 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing
 from jbeam.readers.channels import Channel, channel_of, check_rows
 from jbeam.readers.columns import Column
 from jbeam.readers.logs import plain_log
 from jbeam.readers.tables import likely_header_rows, read_table
 from jbeam.readers.timing import Step, is_time_title, noted_step
 from jbeam.readers.units import one_unit
-from jbeam.readers.variables import listing
 
 _UNITS_NOTE = re.compile(r"(?i)y.?units?(?:.label)?[,;\t](.*)")
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

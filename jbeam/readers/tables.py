@@ -10,14 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.readers import headers
 from jbeam.readers.columns import Column, with_unit_columns_applied
 from jbeam.readers.delimiters import ONE_COLUMN, SPACES, Row, find_delimiter, split_rows
 from jbeam.readers.spelling import SPREADSHEET_ERROR, decimal_mark, is_value, usual_unit
 from jbeam.readers.text import read_text
 from jbeam.readers.timing import noted_step
-from jbeam.readers.variables import warn
 
 # A lone # or % in the first cell is a title or a unit, and #N/A is a value.
 _COMMENT = re.compile(rf'\s*"?(?!{SPREADSHEET_ERROR})(?:[#%]+(?![,;\t"])|//|```)')

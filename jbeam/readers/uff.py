@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.readers.text import open_file, read_start, too_large
-from jbeam.readers.variables import warn
 
 # Each dataset starts with a line that holds -1, and then a line with the dataset's number.
 _FILE_START = re.compile(rb"(?:\xef\xbb\xbf)?\s* {4}-1 *[\r\n]+ {1,5}\d+(?:b| *[\r\n])")

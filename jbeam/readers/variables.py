@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError, JbeamWarning
+from jbeam.errors import MOST_LISTED, InputError, listing, warn
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -22,9 +21,6 @@ NUMERIC_KINDS = "biufc"
 
 Matrix: TypeAlias = "np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix"
 """A variable's values as its file stores them, dense or sparse."""
-
-# A message lists at most this many names.
-_MAX_LISTED = 20
 
 
 class Variable(NamedTuple):
@@ -93,7 +89,7 @@ class Variables:
         """Sentences that say what the file has."""
         others = [f" {name} is {what}." for name, what in self.others.items()]
         arrays = listing(list(self.arrays)) or "no array of numbers"
-        return f"The file has {arrays}.{''.join(others[:_MAX_LISTED])}"
+        return f"The file has {arrays}.{''.join(others[:MOST_LISTED])}"
 
     def resolve(self, name: str | None) -> str:
         """The name as the file spells it."""
@@ -153,17 +149,6 @@ def _check_number_is_no_name(number: int, names: Sequence[str], where: str) -> N
 def own_name(name: str) -> str:
     """A variable's name without the structs or groups around it, as `A` is of `sys.A`."""
     return name.rpartition(".")[2]
-
-
-def warn(message: str) -> None:
-    """Tell the user of input that is valid, but may not be what was meant."""
-    warnings.warn(message, JbeamWarning, stacklevel=2)
-
-
-def listing(names: Sequence[str]) -> str:
-    """Names for a message, which stays short however many there are."""
-    rest = len(names) - _MAX_LISTED
-    return ", ".join(names[:_MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def numbered_listing(names: Sequence[str]) -> str:

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing
 from jbeam.readers.spelling import UNCOMPUTED
 from jbeam.readers.text import open_file, read_start
-from jbeam.readers.variables import choose, listing
+from jbeam.readers.variables import choose
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet

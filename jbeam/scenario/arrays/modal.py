@@ -8,12 +8,11 @@ import numpy as np
 
 from jbeam import limits
 from jbeam.blocks.plants.modal import ModalStructure
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models.caching import cached
 from jbeam.models.normal_modes import modal_damping, normal_modes, supports, symmetric
 from jbeam.models.plants import Wording, check_modes
 from jbeam.readers.modes import read_modes
-from jbeam.readers.variables import warn
 from jbeam.scenario.arrays.sources import Keys, Source, blaming, field_of
 
 # Each degree of freedom takes two states.

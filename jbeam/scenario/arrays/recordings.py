@@ -10,12 +10,11 @@ import numpy as np
 from jbeam import limits
 from jbeam.blocks.disturbances import INTERPOLATE, POINTS, Recorded
 from jbeam.blocks.plants.base import realise
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models import resampling
 from jbeam.models.caching import cached
 from jbeam.readers.signals import Recording, read_signal
 from jbeam.readers.units import conversion, parse_unit
-from jbeam.readers.variables import warn
 from jbeam.scenario.fields import Context
 from jbeam.units import Units
 

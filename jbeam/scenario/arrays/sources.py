@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models.caching import cached
 from jbeam.readers.arrays import read_variables
-from jbeam.readers.variables import Variable, choose, matches, warn
+from jbeam.readers.variables import Variable, choose, matches
 from jbeam.scenario.fields import ARRAY, as_list
 
 Keys = Iterable[tuple[str, object]]

@@ -5,12 +5,11 @@ from typing import Protocol
 import numpy as np
 
 from jbeam.blocks.plants.linear import StateSpace
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing, warn
 from jbeam.models.caching import cached
 from jbeam.models.delays import Delayed, without_shift_registers
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System, spectrum
-from jbeam.readers.variables import listing, warn
 from jbeam.scenario.arrays.sources import Keys
 from jbeam.scenario.arrays.system_sources import DELAY_NAMES, SystemSource
 

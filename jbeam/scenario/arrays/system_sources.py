@@ -6,11 +6,10 @@ import math
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models.realisation import System
 from jbeam.models.systems import check_digits
 from jbeam.readers.timing import named_step
-from jbeam.readers.variables import warn
 from jbeam.scenario.arrays.sources import Source, blaming, field_of
 
 # A sample time that was typed with six digits is within this share of the true one.

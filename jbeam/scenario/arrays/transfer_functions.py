@@ -7,13 +7,12 @@ from jaxtyping import Float
 
 from jbeam import limits
 from jbeam.blocks.plants.linear import StateSpace
-from jbeam.errors import InputError
+from jbeam.errors import InputError, warn
 from jbeam.models.caching import cached
 from jbeam.models.delays import Delayed
 from jbeam.models.numerators import Fraction, from_fractions, side_by_side
 from jbeam.models.plants import Wording, linear_plant
 from jbeam.models.realisation import System
-from jbeam.readers.variables import warn
 from jbeam.scenario.arrays.sources import Keys
 from jbeam.scenario.arrays.system_sources import DELAY_NAMES, SystemSource
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jbeam.errors import listing
 from jbeam.models.fitting.choice import Outcome
 from jbeam.models.fitting.local import local_response
-from jbeam.readers.variables import listing
 from jbeam.studies.identification.ringing import RINGING
 
 # An error of this share of the response changes its gain by up to 3 dB, and its phase by 17°.

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jbeam.errors import listing
 from jbeam.models.fitting import mishaps
 from jbeam.models.fitting.choice import Outcome
 from jbeam.models.fitting.lines import longest_delay
-from jbeam.readers.variables import listing
 from jbeam.studies.identification.accuracy import Place
 from jbeam.studies.identification.measurement import Measurement
 from jbeam.studies.identification.refusal import RefusedFit

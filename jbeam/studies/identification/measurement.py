@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbeam import limits
-from jbeam.errors import InputError
+from jbeam.errors import InputError, listing
 from jbeam.readers.channels import Channel, Choice, select, settled
 from jbeam.readers.layout import Layout
 from jbeam.readers.records import files_of, is_response_data, read_channels
@@ -18,7 +18,6 @@ from jbeam.readers.sampling import missing_time_remedy, sampled
 from jbeam.readers.spelling import parse_title
 from jbeam.readers.timing import Step
 from jbeam.readers.units import conversion
-from jbeam.readers.variables import listing
 
 # A fit needs a time record of at least this many samples.
 FEWEST_ROWS = 100
