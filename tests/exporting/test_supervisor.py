@@ -63,6 +63,13 @@ def test_a_loop_at_its_limit_is_checked_soon_after_an_overload_and_then_only_aft
     assert again == soon and later - soon > 12_800
 
 
+def test_the_law_starts_afresh_once_a_short_overload_has_passed():
+    found = day(shaking=TONE * np.where(between(3000, 4500), 14, 1))
+    overload, passed = found.alarms
+    assert overload < 3100 and 4500 < passed < 5000
+    assert not found.found and found.final_db > day().final_db - 1
+
+
 def test_a_command_that_sticks_at_its_limit_is_noticed():
     found = day("winding", gain=0.1, offset=2.0)
     assert found.found == Fault.LIMIT

@@ -262,12 +262,10 @@ class Supervisor(AbstractStage[SupervisorState]):
         # A stuck sensor has only to move again, but a silent one must rise well above its floor.
         for_sensor = _CHANGE.value**2 * watch.floor
         for_sensor = jnp.where(self._meter.sensor_is_stuck(meter), 0, for_sensor)
-        # A command that is often clipped may still help, but one that stays still cannot.
-        for_limit = jnp.where(
-            self._meter.command_is_stuck(meter),
-            unexplained,
-            meter.span.power / _HARMLESS.value,
-        )
+        # A command that is often clipped may still help, but one that stays still cannot. One that
+        # has left its limit is not accused at all.
+        for_limit = jnp.where(meter.span.clipped > 0, meter.span.power / _HARMLESS.value, 0)
+        for_limit = jnp.where(self._meter.command_is_stuck(meter), unexplained, for_limit)
         acquitting = jnp.where(suspicion == Fault.SENSOR.value, for_sensor, for_limit)
         acquitting = jnp.where(suspicion == Fault.HARM.value, for_harm, acquitting)
         none = jnp.zeros_like(suspicion)
@@ -412,7 +410,10 @@ def _watched(state: SupervisorState) -> tuple[SupervisorState, Int[Array, ""]]:
         settled=jnp.where(is_proven_now, span.power, watch.settled),
     )
     # At its limit the command no longer mirrors the disturbance, and may be all that is left.
-    needs_check = watch.trust <= 0
+    is_overdue = watch.trust <= 0
+    # What a law has learnt under an overload can keep it noisy for good once that has passed.
+    has_eased = (watch.trust <= _PROVEN.value - _SETTLED.value) & (span.clipped == 0)
+    needs_check = is_overdue | has_eased
     has_not_recovered = _is_due_to_recover(watch, state.case) & (span.power >= _QUIET.value * level)
     does_harm = (excess > _MOST_EXCESS.value) | has_not_recovered
     suspicion = first_that_holds(
