@@ -65,6 +65,26 @@ def measured_amplitude(loop: Loop) -> float:
     return float(np.sqrt(2 * level.mean_square))
 
 
+def random_input_level(loop: Loop) -> float:
+    """Find how large a random command may be, before it shakes more than the disturbance does.
+
+    Args:
+        loop: With concrete values.
+
+    Returns:
+        The RMS of white noise in each input that gives the judged signal the power which it has
+        without control. It is zero, infinite or NaN if either leaves that signal still.
+    """
+    loop = loop.without_events()
+    plant = sampled_plant(loop)
+    clean = dataclasses.replace(loop, sensor=loop.sensor.clean())
+    power = np.asarray(open_loop(clean, plant).open_loop.second_half.mean_square)
+    pulse = np.asarray(pulse_response(loop, plant, _PULSE_SAMPLES, not loop.judges_measurement))
+    power_gain = (pulse**2).sum(axis=(0, 2)).mean()
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(power / power_gain))
+
+
 def measure(loop: Loop, amplitude: float, filter_has_formula: bool = True) -> Scales:
     """Measure one plant.
 

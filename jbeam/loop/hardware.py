@@ -119,7 +119,7 @@ def quiet_generator(loop: Loop) -> Generator:
 
 
 def pulse_response(
-    loop: Loop, plant: AbstractSampledPlant, samples: int
+    loop: Loop, plant: AbstractSampledPlant, samples: int, of_motion: bool = False
 ) -> Float[Array, "samples outputs inputs"]:
     """Find the path from the command u to the measurement y, as a model has it.
 
@@ -127,15 +127,17 @@ def pulse_response(
         loop: Gives the actuator and the sensor.
         plant: The loop's sampled plant.
         samples: How many, from k = 0.
+        of_motion: If so, the path ends at the judged points, at the samples, and not at y.
 
     Returns:
         y after a unit pulse in each input at k = 0, through the hardware's linear part.
     """
-    return _pulse_response(Hardware.linear_part(loop, plant), samples, quiet_generator(loop))
+    hardware = Hardware.linear_part(loop, plant)
+    return _pulse_response(hardware, samples, quiet_generator(loop), of_motion)
 
 
 @xla.jit
-def _pulse_response(hardware: Hardware, samples: int, quiet: Generator) -> Array:
+def _pulse_response(hardware: Hardware, samples: int, quiet: Generator, of_motion: bool) -> Array:
     rest = jnp.zeros(hardware.plant.inputs)
 
     def step(
@@ -143,12 +145,14 @@ def _pulse_response(hardware: Hardware, samples: int, quiet: Generator) -> Array
     ) -> tuple[tuple[HardwareState, Array], Array]:
         state, command = carry
         state, measurement = hardware.measure(state, quiet)
-        state, _ = hardware.drive(state, command, quiet)
+        state, interval = hardware.drive(state, command, quiet)
+        if of_motion:
+            return (state, rest), hardware.plant.motion(interval, between=False).displacement[0]
         return (state, rest), measurement
 
     def respond(pulse: Array) -> Array:
-        _, measurements = lax.scan(step, (hardware.init(), pulse), length=samples)
-        return measurements
+        _, response = lax.scan(step, (hardware.init(), pulse), length=samples)
+        return response
 
     # The slope at rest serves a nonlinear plant too.
     return jax.jacfwd(respond)(rest)

@@ -11,6 +11,7 @@ from jbeam.blocks.controllers.rcac import RCAC
 from jbeam.blocks.learning.learner import PROBE_SHARE
 from jbeam.blocks.stages.limit import Limit
 from jbeam.linear.dynamics import linear_plant, modes
+from jbeam.linear.scales import random_input_level
 from jbeam.loop.loop import Loop
 from jbeam.scenario.control_tables import Redesign, TargetTable
 from jbeam.scenario.hardware_tables import ActuatorTable
@@ -165,7 +166,11 @@ def _probe(loop: Loop, fixed: Collection[str]) -> float | None:
     bounds = loop.actuator.command_bounds()
     if bounds is None:
         return None
-    return float(f"{PROBE_SHARE * np.min(Limit(*bounds).half_range):.3g}")
+    bound = float(PROBE_SHARE * np.min(Limit(*bounds).half_range))
+    # A probe goes by the sensors, and an accelerometer hardly shows the low modes that it rings.
+    if (bearable := random_input_level(loop)) > 0:
+        bound = min(bound, bearable)
+    return float(f"{bound:.2g}")
 
 
 def _orders(loop: Loop, enough: int) -> list[int]:

@@ -110,11 +110,28 @@ def test_no_phase_declares_half_as_much_work_again_as_control(order):
 
 
 @pytest.mark.parametrize(
-    ("fixed", "probe"), [((), 5.0), (["learning"], None), (["supervisor"], None)]
+    ("fixed", "probe"), [((), 0.2), (["learning"], None), (["supervisor"], None)]
 )
 def test_a_robust_design_learns_again_unless_the_user_forbids_it(fixed, probe):
-    design = tunable.redesign(jbeam.load(RIG), fixed, fade_within=None)
+    design = tunable.redesign(jbeam.load(RIG, {"actuator.limit": 0.4}), fixed, fade_within=None)
     assert design.values.get("learning.probe") == probe
+
+
+def designed_probe(*scenario):
+    return tunable.redesign(jbeam.load(*scenario), (), fade_within=None).values["learning.probe"]
+
+
+def test_a_designed_probe_shakes_the_model_no_more_than_its_disturbance_does():
+    path = ONE_MODE["numerator"], ONE_MODE["denominator"]
+    _, (at_the_tone,) = signal.freqz(*path, worN=[25.0], fs=1 / RIG["sample_time"])
+    pulse = signal.lfilter(*path, signal.unit_impulse(500))
+    expected = abs(at_the_tone) / np.sqrt(2) / np.linalg.norm(pulse)
+    assert designed_probe(RIG) == pytest.approx(expected, rel=0.02)
+
+
+def test_a_designed_probe_goes_by_the_judged_motion_and_not_by_an_accelerometer():
+    by_the_sensor = designed_probe("displacement", {"metrics.signal": "measurement"})
+    assert designed_probe("acceleration-lowpass") == pytest.approx(by_the_sensor, rel=0.05)
 
 
 def test_a_robust_design_leaves_a_learnt_target_without_a_model():
