@@ -10,12 +10,18 @@ import numpy as np
 
 from jbeam.errors import InputError, import_extra
 from jbeam.readers.text import open_file, read_start
-from jbeam.readers.variables import NUMERIC_KINDS, Description, Variable, Variables, check_size
+from jbeam.readers.variables import (
+    NOT_NUMBERS,
+    NUMERIC_KINDS,
+    Description,
+    Variable,
+    Variables,
+    check_size,
+)
 
 if TYPE_CHECKING:
     import h5py
 
-_NOT_NUMBERS = "no array of numbers"
 _UNIT_ATTRIBUTES = ("unit", "units", "Unit", "Units")
 
 
@@ -43,19 +49,6 @@ def _library(path: Path, module: str, extra: str) -> ModuleType:
         raise InputError(f"{path}: {error}") from None
 
 
-def _add(variables: Variables, name: str, values: np.ndarray) -> None:
-    """Add values that are loaded already. Dates and durations become seconds."""
-    if values.dtype.kind in "mM" and values.size:
-        first = values.flat[0]
-        is_date = values.dtype.kind == "M"
-        variables.described[name] = Description(unit="s", epoch=first if is_date else None)
-        values = (values - first if is_date else values) / np.timedelta64(1, "s")
-    if values.dtype.kind in NUMERIC_KINDS:
-        variables.arrays[name] = Variable(values.shape, lambda: values)
-    else:
-        variables.others[name] = _NOT_NUMBERS
-
-
 def _hdf5_variables(path: Path) -> Variables:
     """A dataset /run/u is named run.u, and so is an attribute or a field of that name."""
     hdf5 = _library(path, "h5py", "hdf5")
@@ -69,7 +62,7 @@ def _hdf5_variables(path: Path) -> Variables:
         dotted = name.replace("/", ".")
         for key, value in node.attrs.items():
             if np.size(value) == 1:
-                _add(variables, f"{dotted}.{key}".removeprefix("."), np.asarray(value))
+                variables.add(f"{dotted}.{key}".removeprefix("."), np.asarray(value))
         if not isinstance(node, hdf5.Dataset):
             return
         if node.external or node.is_virtual:
@@ -81,7 +74,7 @@ def _hdf5_variables(path: Path) -> Variables:
             if (node.dtype[field] if field else node.dtype).kind in NUMERIC_KINDS and node.size:
                 variables.arrays[own] = Variable(node.shape, partial(load, name, field))
             else:
-                variables.others[own] = _NOT_NUMBERS
+                variables.others[own] = NOT_NUMBERS
         if units:
             unit = units[0].decode(errors="replace") if isinstance(units[0], bytes) else units[0]
             variables.described[dotted] = Description(unit=str(unit))
@@ -106,7 +99,7 @@ def _tdms_variables(path: Path) -> Variables:
             name = f"{channel.group_name}.{channel.name}"
             check_size(f"{path}: {name}", (len(channel),))
             if channel.dtype.kind not in NUMERIC_KINDS:
-                _add(variables, name, channel[:])
+                variables.add(name, channel[:])
                 continue
             own = partial(load, channel.group_name, channel.name)
             variables.arrays[name] = Variable((len(channel),), own)
@@ -135,5 +128,5 @@ def _parquet_variables(path: Path) -> Variables:
         check_size(str(path), (file.metadata.num_rows, file.metadata.num_columns))
         table = file.read(use_threads=False)
     for name, column in zip(table.column_names, table.columns, strict=True):
-        _add(variables, name, column.to_numpy())
+        variables.add(name, column.to_numpy())
     return variables

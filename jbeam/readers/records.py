@@ -21,7 +21,7 @@ from jbeam.readers.spelling import usual_unit
 from jbeam.readers.table_channels import table_channels
 from jbeam.readers.text import read_text
 from jbeam.readers.timing import is_time_title
-from jbeam.readers.variables import NUMERIC_KINDS, Variable, Variables
+from jbeam.readers.variables import Variables
 
 
 def read_channels(record: Any, name: str, layout: Layout) -> list[Channel]:
@@ -57,20 +57,14 @@ def _response_arrays(data: Any) -> Mapping[str, ArrayLike]:
 
 
 def _as_variables(arrays: Mapping[Any, ArrayLike], name: str, is_table: bool) -> Variables:
-    """Those of the arrays that hold numbers, as if a file held them. Dates become seconds."""
+    """The arrays, as if a file held them."""
     variables = Variables(Path(name), is_table=is_table)
     for key, item in arrays.items():
         try:
             values = np.asarray(item)
         except ValueError:  # Its rows have several lengths.
             continue
-        title = f"column {key + 1}" if isinstance(key, int) else str(key)
-        # A single date, such as that of the measurement, is not the times of any samples.
-        if values.dtype.kind in "mM" and values.ndim and values.size:
-            title = "time (s)"
-            values = (values - values[0]) / np.timedelta64(1, "s")
-        if values.dtype.kind in NUMERIC_KINDS:
-            variables.arrays[title] = Variable(values.shape, partial(np.asarray, values))
+        variables.add(f"column {key + 1}" if isinstance(key, int) else str(key), values)
     return variables
 
 

@@ -16,6 +16,7 @@ from jbeam.errors import MOST_LISTED, InputError, listing, warn
 if TYPE_CHECKING:
     import scipy.sparse
 
+NOT_NUMBERS = "no array of numbers"
 NUMERIC_KINDS = "biufc"
 """The kinds of NumPy dtype that hold numbers."""
 
@@ -71,6 +72,19 @@ class Variables:
     elements: dict[str, Variable] = field(default_factory=dict)
     described: dict[str, Description] = field(default_factory=dict)
     is_table: bool = False
+
+    def add(self, name: str, values: np.ndarray) -> None:
+        """Add values that are loaded already. Dates and durations become seconds."""
+        # A single date, such as that of the measurement, is not the times of any samples.
+        if values.dtype.kind in "mM" and values.size > 1:
+            first = values.flat[0]
+            is_date = values.dtype.kind == "M"
+            self.described[name] = Description(unit="s", epoch=first if is_date else None)
+            values = (values - first if is_date else values) / np.timedelta64(1, "s")
+        if values.dtype.kind in NUMERIC_KINDS:
+            self.arrays[name] = Variable(values.shape, lambda: values)
+        else:
+            self.others[name] = NOT_NUMBERS
 
     def read(self, name: str | None) -> np.ndarray:
         """The array `name`, or the only one: dense, real, finite and at least 2-D."""

@@ -279,3 +279,10 @@ def test_a_note_is_not_offered_as_the_header():
 @pytest.mark.parametrize("date", [np.datetime64("2024-05-01"), np.array([], "datetime64[s]")])
 def test_a_date_beside_the_arrays_is_not_taken_for_their_times(date):
     assert_is_the_record(read({"date": date, "time": TIME, "u": U, "y": Y}))
+
+
+@pytest.mark.parametrize("holder", [dict, pd.DataFrame])
+def test_signals_with_dates_of_their_own_are_aligned_by_them(holder):
+    dates = np.datetime64("2024-05-01T12:00:00") + np.arange(COUNT) * np.timedelta64(4, "ms")
+    data = read(holder({"sent": dates[:-7], "u": U[:-7], "seen": dates[7:], "y": Y[7:]}))
+    np.testing.assert_allclose([data.u[:, 0], data.y[:, 0]], [U[7:-7], Y[7:-7]])
