@@ -128,7 +128,9 @@ def test_fixed_keys_stay_and_a_rich_plant_is_offered_a_higher_order(posed):
 @pytest.mark.parametrize(("order", "offered"), [(20, [10]), (8, [8]), (40, [40])])
 def test_two_sensors_need_half_the_lags_of_one(order, offered):
     scenario = drawn.draw(1007).scenario.set({"controller.order": order})
-    assert tunable.redesign(scenario, (), None).sizes == {"controller.order": offered}
+    with float64():
+        design = tunable.redesign(scenario, (), None)
+    assert design.sizes == {"controller.order": offered}
 
 
 def test_an_uncertain_model_widens_the_rigs_unless_the_user_has_spoken(posed):
