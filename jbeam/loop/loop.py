@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from jbeam.blocks.actuators import Actuator
 from jbeam.blocks.affects import Affects, affecting, key_affects, only_affecting
 from jbeam.blocks.controllers.base import AbstractController
-from jbeam.blocks.disturbances import AbstractDisturbance, Reference
+from jbeam.blocks.disturbances import AbstractDisturbance
 from jbeam.blocks.events import Events
 from jbeam.blocks.filters import AbstractFilter, AbstractFilterDesign
 from jbeam.blocks.learning.learner import Learner
@@ -28,6 +28,7 @@ from jbeam.blocks.plants.base import (
 from jbeam.blocks.plants.interval import sample_by_solver
 from jbeam.blocks.plants.lag import behind_lag
 from jbeam.blocks.plants.transition import Sensing, held_drive, sample_linear
+from jbeam.blocks.reference import Reference
 from jbeam.blocks.schedule import Schedule
 from jbeam.blocks.sensors import DERIVATIVES, Sensor
 from jbeam.blocks.stages.base import AbstractStage

@@ -30,7 +30,8 @@ from jbeam.scenario.hardware_tables import SensorTable
 from jbeam.settings import Setting
 
 if TYPE_CHECKING:
-    from jbeam.blocks.disturbances import AbstractDisturbance, Reference
+    from jbeam.blocks.disturbances import AbstractDisturbance
+    from jbeam.blocks.reference import Reference
 
 Amplitude = Annotated[Positive, PHYSICAL, About("In the plant's disturbance unit.")]
 Amplitudes = Annotated[
@@ -285,7 +286,7 @@ class RecordedTable(DisturbanceTable):
     def build(self, context: Context) -> "AbstractDisturbance":
         import numpy as np
 
-        from jbeam.blocks.disturbances import character_of
+        from jbeam.models.character import character_of
         from jbeam.scenario.arrays.recordings import replayed_disturbance
 
         block = replayed_disturbance(self, context)
@@ -306,7 +307,7 @@ class ReferenceTable(Table):
     frequency: Annotated[NonNegative, PHYSICAL, About("Of that sine.", "Hz")] = 0.0
 
     def build(self, context: Context) -> "Reference":
-        from jbeam.blocks.disturbances import Reference
+        from jbeam.blocks.reference import Reference
 
         return self.mirror(Reference)
 

@@ -7,7 +7,7 @@ from scipy import linalg, signal
 import jbeam
 from experiments.speed.beam import beam_model
 from jbeam import Status
-from jbeam.blocks.disturbances import character_of
+from jbeam.models.character import character_of
 from tests.small_beam import BEAM, DT, SMALL, assert_close, beam_rate, evaluate, integrate, trace
 
 DAMPER = {"kind": "linear", "numerator": [0.4, -0.4], "start": 0.0}
