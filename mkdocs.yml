@@ -24,7 +24,6 @@ nav:
       - Your structure: your-structure.md
       - Your controller: your-controller.md
       - The harmonic controller: harmonic.md
-      - The digital chain: chain.md
   - Work with a rig:
       - Identify: identify.md
       - Tuning: tuning.md
@@ -35,8 +34,7 @@ nav:
       - Going to a rig: rig.md
   - Study:
       - Sensitivity: sensitivity.md
-      - Sweeps: sweeps.md
-      - GPUs and clusters: gpus-and-clusters.md
+      - Sweeps, GPUs and clusters: sweeps.md
   - Notebooks:
       - notebooks/1-the-paper.md
       - notebooks/2-tuning.md
@@ -44,8 +42,7 @@ nav:
       - notebooks/4-your-own.md
       - notebooks/5-a-working-day.md
   - Results:
-      - Reproduction: reproduction.md
-      - Findings: findings.md
+      - Reproduction and findings: reproduction.md
       - Active suspension: suspension.md
       - Benchmarks: benchmarks.md
   - Look up:

@@ -13,7 +13,7 @@ def main() -> None:
     rows = []
     for name in _NAMES:
         (run,) = jbeam.tune(public_models.scenario(name), budget=500).runs
-        rows.append([f"`{name}.toml`", *(format_value(run[key], ".1f") for key in _FIGURES)])
+        rows.append([f"`{name}.toml`", *(format_value(run[key], "z.1f") for key in _FIGURES)])
         print(*rows[-1], flush=True)
     headings = ["Scenario", "Given (dB)", "Sustained", "Validated", "Limit"]
     write_table("structures", markdown(headings, rows))

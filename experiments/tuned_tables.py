@@ -108,7 +108,7 @@ def _table(cells: pd.DataFrame, corner: str, columns: dict[str, tuple[str, str, 
 
     def entry(case: str, tuning: str, figure: str, combined: str) -> str:
         value = _of(cells, case, tuning)[figure].agg(combined)
-        return "-" if np.isnan(value) else f"{value:.{0 if figure in _WHOLE else 1}f}"
+        return "-" if np.isnan(value) else f"{value:z.{0 if figure in _WHOLE else 1}f}"
 
     rows = [[case, *(entry(case, *column) for column in columns.values())] for case in CASES]
     return markdown([corner, *columns], rows)

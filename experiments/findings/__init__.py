@@ -1,1 +1,1 @@
-"""The studies behind docs/findings.md. Two of them read the cells that `tuned_tables` saved."""
+"""The studies behind docs/reproduction.md. Two of them read the cells that `tuned_tables` saved."""

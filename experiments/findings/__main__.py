@@ -1,4 +1,4 @@
-"""Runs every study of docs/findings.md."""
+"""Runs every study of docs/reproduction.md."""
 
 from experiments.findings import delay_window, estimator_window, shared_setting
 

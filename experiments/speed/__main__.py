@@ -1,4 +1,4 @@
-"""Measures jbeam's speed and memory beside its peers, for docs/benchmarks.md."""
+"""Measures jbeam's speed and memory beside its peers, for docs/benchmarks.md and the README."""
 
 import argparse
 import os
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.pages import write_table
+from experiments.pages import markdown, write_table
 from experiments.speed import numba_loop, workloads
 from experiments.speed.beam import sample
 from experiments.speed.measuring import START, Usage, fastest, hardware, run_process
@@ -150,6 +150,20 @@ def _report(warm: dict[str, float], processes: dict[str, Usage], runs: int) -> s
     return "\n".join(lines)
 
 
+def _headline(warm: dict[str, float], runs: int) -> str:
+    seconds = {
+        "One run": warm["rollout"],
+        "One run with its gradient": warm["gradient"],
+        "Each run of a sweep on all cores": warm["sweep"] / runs,
+    }
+    peers = [warm["numba"], warm["numba"], warm["numba sweep"] / (runs // 10)]
+    rows = [
+        [label, f"{own * 1e3:.2g} ms", f"{own / peer:.2f}"]
+        for (label, own), peer in zip(seconds.items(), peers, strict=True)
+    ]
+    return markdown([f"{DURATION:g} s of the paper's loop", "Time", "Over Numba's time"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.speed", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small trial that saves nothing")
@@ -157,10 +171,12 @@ def main() -> None:
     runs, rounds, repeats = (200, 1, 1) if quick else (5000, 3, 2)
     # On a GPU, this process must leave memory for those that it starts.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    report = _report(fastest(_calls(runs), rounds), _processes(runs, repeats), runs)
+    warm = fastest(_calls(runs), rounds)
+    report = _report(warm, _processes(runs, repeats), runs)
     print(report)
     if not quick:
         write_table("speed", report.strip())
+        write_table("speed-headline", _headline(warm, runs))
 
 
 if __name__ == "__main__":

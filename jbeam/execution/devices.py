@@ -39,7 +39,7 @@ WIDEST = 2**14
 """One `vmap` on a GPU takes at most this many runs, however much memory is free."""
 
 _BREAK_EVEN = 512
-"""A GPU wins from this many runs for each CPU core. docs/gpus-and-clusters.md has the estimate."""
+"""A GPU wins from this many runs for each CPU core. docs/benchmarks.md has the estimate."""
 
 _MOST_IN_TURN = 64
 """One call on a core takes up to this many runs: enough to hide Python's share, yet soon over."""

@@ -117,7 +117,7 @@ def through_target_model(scenario, values, first):
 
 
 def forgetting_factors(rcac, run):
-    """λ_k, by the rule in docs/your-controller.md."""
+    """λ_k, by the rule in docs/method.md."""
     power, steady = (run.error**2).sum(axis=1), rcac.forgetting or 1.0
     recent, usual = (running_mean(power, n) for n in (16, 256))
     surprise = np.maximum(recent / (usual + 1e-300) - 2, 0)
