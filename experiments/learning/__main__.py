@@ -17,7 +17,7 @@ _ON_THE_BOARD = {
 
 
 def _defaults() -> str:
-    """The start of the search, and its best step. The defaults of `LearnedTable` follow the latter."""
+    """The start of the search, and its best step. The defaults follow the latter."""
     steps = defaults.ascend()
     shown = {
         "Start": steps[0],
