@@ -11,8 +11,10 @@ import pandas as pd
 
 import jbeam
 from experiments import drawn
+from experiments.learning.rigs import model_free_tables
 from experiments.pages import DOCS, markdown, write_table
 from jbeam.execution.devices import workers
+from jbeam.scenario.model_free import STAND_IN
 
 _TUNINGS = DOCS / "tables" / "frozen.csv"
 _DAYS = DOCS / "tables" / "frozen-days.csv"
@@ -31,6 +33,14 @@ def _off_its_model(scenario: jbeam.Scenario, number: int) -> jbeam.Scenario:
     return jbeam.load(scenario, {"plant.stiffness_scale": factor**2})
 
 
+def _model_free(scenario: jbeam.Scenario) -> jbeam.Scenario:
+    """Put the controller of `export --model-free` in the place of the scenario's own."""
+    rig = {name: table for name, table in scenario.to_dict().items() if name in STAND_IN}
+    channels = np.size(rig["plant"].get("actuator_input", 1))
+    tables = model_free_tables(scenario["sample_time"], scenario["actuator.limit"], channels)
+    return jbeam.load(tables | rig, {"controller.start": scenario["controller.start"]})
+
+
 def _day(scenario: jbeam.Scenario, number: int, controller: str) -> pd.DataFrame:
     runs = jbeam.sensitivity(_off_its_model(scenario, number), analysis="events").runs
     return pd.DataFrame(runs)[_FATE].assign(number=number, controller=controller)
@@ -41,8 +51,7 @@ def _measure(number: int) -> tuple[dict[str, object], pd.DataFrame]:
     tuning = jbeam.tune(scenario, robust=True)
     (run,) = tuning.runs
     print(label, f"{run['rig_mean_db']:.1f} dB", flush=True)
-    learner = jbeam.load(scenario, {"target.kind": "learned"})
-    days = [_day(tuning.tuned, number, "tuned"), _day(learner, number, "learner")]
+    days = [_day(tuning.tuned, number, "tuned"), _day(_model_free(scenario), number, "learner")]
     figures = {name: run[name] for name in _FIGURES}
     return {"number": number, "structure": label} | figures, pd.concat(days)
 

@@ -110,13 +110,14 @@ def _values(annotation: Any, metadata: Iterable[Any] = ()) -> str:
     if origin is list:
         return f"list of {_values(arguments[0])}"
     constraints = [inner for item in metadata for inner in getattr(item, "metadata", [item])]
-    bounds = [
-        f"{symbol} {getattr(constraint, name):,}"
+    # A key's own bound comes after its type's, and takes its place.
+    bounds = {
+        symbol: f"{symbol} {getattr(constraint, name):,}"
         for name, symbol in _BOUNDS.items()
         for constraint in constraints
         if hasattr(constraint, name)
-    ]
-    return f"{_TYPES[annotation]} {' and '.join(bounds)}".strip()
+    }
+    return f"{_TYPES[annotation]} {' and '.join(bounds.values())}".strip()
 
 
 def _tuning(setting: Setting | None) -> str:

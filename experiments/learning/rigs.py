@@ -35,6 +35,12 @@ class Rig(NamedTuple):
     damping: float
 
 
+def model_free_tables(sample_time: float, limit: float, channels: int) -> dict[str, object]:
+    """The part of a scenario that `export --model-free` ships, to lay over any structure."""
+    controller = to_export(None, True, Wiring(sample_time, limit, channels, channels)).to_dict()
+    return {name: table for name, table in controller.items() if name not in STAND_IN}
+
+
 def draw(number: int) -> Rig:
     """Draw a few modes around one to three tones, in any units. A number always gives the same.
 
@@ -57,8 +63,7 @@ def draw(number: int) -> Rig:
     limit = (forces @ cancelling).max() / random.uniform(0.1, 0.6)
     unit = _between(random, 1e-4, 1e2)
 
-    controller = to_export(None, True, Wiring(1 / RATE, limit, channels, channels)).to_dict()
-    tables = {name: table for name, table in controller.items() if name not in STAND_IN}
+    tables = model_free_tables(1 / RATE, limit, channels)
     values = {
         "plant": {
             "kind": "state-space",

@@ -168,7 +168,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.speed", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small trial that saves nothing")
     quick = parser.parse_args().quick
-    runs, rounds, repeats = (200, 1, 1) if quick else (5000, 3, 2)
+    runs, rounds, repeats = (200, 1, 1) if quick else (5000, 10, 2)
     # On a GPU, this process must leave memory for those that it starts.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     warm = fastest(_calls(runs), rounds)

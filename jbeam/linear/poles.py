@@ -65,7 +65,7 @@ def freeze(loop: Loop) -> FrozenLoop | str:
         return "its command_stage changes the commands that the controller's linear form counts on."
     halves = jax.device_get(_halves(with_length_as_value(loop), sampled_plant(loop)))
     if halves is None:
-        return "jbeam cannot tell which part of your controller's state adapts."
+        return "the controller has no fixed linear form. One of your own may define frozen_form."
     plant, controller, structure = halves
     if not all(np.isfinite(matrix).all() for matrix in (*plant, *controller)):
         return "θ overflowed, so the controller needs tuning first."

@@ -137,7 +137,7 @@ class SupervisorTable(Table):
     span: Annotated[
         Count,
         Field(ge=32, le=limits.MAX_SPAN),
-        About("It measures powers over this time. Keep it above ten periods.", "samples"),
+        About("It measures powers over this time. Let it hold four periods or more.", "samples"),
     ] = 256
     loudest: Annotated[
         float,
