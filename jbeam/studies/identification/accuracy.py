@@ -17,6 +17,8 @@ _NARROW = 1 - 10 ** (-3 / 20)
 _WEAK_PATH = 0.1
 # A mode with less than this share of the response at its own frequency hardly shows.
 WEAK_MODE = 0.05
+# A mode with at least this share of the response at its own frequency is strong.
+_STRONG_MODE = 0.5
 # Two uncertain modes whose frequencies have less than this ratio may be one.
 _TWIN = 1.05
 # A tolerance must stay below 1, or a rig could lose all of its stiffness, damping or gain.
@@ -133,12 +135,16 @@ def tolerances(outcome: Outcome, judged: list[Place]) -> dict[str, float]:
     judged = [place for place in judged if place.is_tone or place.band < 1] or judged
     angles, damping = outcome.spread.model.modes()
     angle_widths, damping_widths = outcome.spread.of_modes()
-    shown = [np.abs(angles - place.angle).argmin() for place in judged if not place.is_tone]
+    modes = [place for place in judged if not place.is_tone]
     tones = [place for place in judged if place.is_tone]
+    shown = [np.abs(angles - place.angle).argmin() for place in modes]
+    # A faint mode may be vague and still leave the response well known. So no mode sets more than
+    # the error that a strong one could have within the same band.
+    most = [place.band / _STRONG_MODE for place in modes]
     shares = {
         # A frequency goes with the root of the stiffness.
-        "stiffness": 2 * (angle_widths / angles)[shown],
-        "damping": (damping_widths / damping)[shown],
+        "stiffness": np.minimum(2 * (angle_widths / angles)[shown], most),
+        "damping": np.minimum((damping_widths / damping)[shown], most),
         "gain": [place.band for place in tones or judged],
     }
     largest = {name: np.max(values) for name, values in shares.items() if len(values)}

@@ -76,6 +76,18 @@ def test_a_mode_that_may_not_exist_does_not_set_the_tolerances():
     assert accuracy.tolerances(outcome, [vague])["stiffness"] == 0.9
 
 
+def test_a_faint_mode_sets_no_tolerance_beyond_twice_the_band_of_the_response_there():
+    angles, damping, widths = np.array([0.2, 0.5]), np.array([4e-4, 0.02]), np.array([0.05, 0.001])
+    model = SimpleNamespace(modes=lambda: (angles, damping))
+    spread = SimpleNamespace(model=model, of_modes=lambda: (widths, widths))
+    faint, strong = (
+        accuracy.Place("", False, angle, band, 0, False)
+        for angle, band in ((0.2, 0.08), (0.5, 0.1))
+    )
+    found = accuracy.tolerances(SimpleNamespace(spread=spread), [faint, strong])
+    assert found == {"stiffness": 0.16, "damping": 0.16, "gain": 0.1}
+
+
 @pytest.mark.parametrize(("second", "is_named"), [(0.51, True), (0.6, False)])
 def test_two_uncertain_modes_side_by_side_may_be_one_that_moved(second, is_named):
     modes = [accuracy.Place(f"the mode at {x}", False, x, 2, 0, False) for x in (0.5, second)]
