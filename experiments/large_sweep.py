@@ -26,7 +26,7 @@ def main() -> None:
         for weights in _WEIGHTS:
             # A cache each, so that both sweeps compile their programs.
             out, cache = Path(folder, f"out-{len(rows)}"), Path(folder, f"cache-{len(rows)}")
-            seconds, megabytes = run_process(_command(weights, out), cache)
+            seconds, megabytes, _ = run_process(_command(weights, out), cache)
             runs, stored = weights * _RADII * _DELAYS, (out / "result.nc").stat().st_size / 1e6
             figures = f"{seconds:.0f}", f"{runs / seconds:.0f}", f"{megabytes:.0f}", f"{stored:.1f}"
             rows.append([f"{runs:,}", *figures])
