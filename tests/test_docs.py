@@ -48,7 +48,9 @@ def short_searches(monkeypatch, robust_tunings):
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_searches")
 @pytest.mark.parametrize("path", [*MANUAL, *NOTEBOOKS], ids=lambda path: path.name)
-def test_the_examples_run(path):
+def test_the_examples_run(path, monkeypatch):
+    # As at a prompt, the examples' classes have no file, so their templates lie in this folder.
+    monkeypatch.delattr("__main__.__file__", raising=False)
     jax.config.update("jax_enable_x64", False)
     text = hooks.notebook_page(path)[0] if path.suffix == ".ipynb" else path.read_text("utf-8")
     run_page(text, str(path), run_shell)

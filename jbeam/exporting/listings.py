@@ -72,7 +72,7 @@ def template_file(listing: Listing) -> Path:
     if (template := vars(owner).get("c_template")) is None:
         raise InputError(
             f"{name} has no C template, so it cannot be exported. Give the class a `c_template` "
-            'and a `declare` method, as the page "The digital chain" of the manual shows. A linear '
+            'and a `declare` method, as the page "Your controller" of the manual shows. A linear '
             'law can also be exported as controller.kind = "linear", with its matrices.'
         )
     try:
