@@ -12,24 +12,14 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 
 import jbeam
+from experiments.identification.rigs import jbeam_json
 from experiments.pages import DOCS, markdown, write_table
-from experiments.speed.measuring import run_process
 from jbeam.execution.devices import workers
-
-
-class Wiring(NamedTuple):
-    """All that a controller is told about a rig, apart from its records."""
-
-    sample_time: float
-    limit: float
-    actuators: int
-    sensors: int
-
+from jbeam.scenario.model_free import Wiring
 
 _RIGS = {
     "bracket": Wiring(0.001, 6.0, 1, 1),
@@ -50,11 +40,11 @@ def _ask(program: Path, rig: str, action: str, folder: Path) -> str:
 
 def _tuning(program: Path, rig: str, kind: str, folder: Path) -> jbeam.Result:
     """Record the rig, identify it and tune for it, with the commands and the usual options."""
-    channels = _ask(program, rig, "records", folder).split()
-    records = [f"{folder}/excited.csv", f"--disturbance={folder}/idle.csv", *channels]
-    model = [f"{folder}/model/identified.toml", f"--set=controller.kind={kind}"]
-    run_process(["jbeam", "identify", *records, f"--out={folder}/model"], folder / "cache")
-    run_process(["jbeam", "tune", *model, "--robust", f"--out={folder}/tuned"], folder / "cache")
+    channels = _ask(program, rig, "records", folder)
+    jbeam_json(folder, f"identify excited.csv --disturbance idle.csv {channels} --out model")
+    jbeam_json(
+        folder, f"tune model/identified.toml --robust --set controller.kind={kind} --out tuned"
+    )
     return jbeam.open_result(folder / "tuned")
 
 

@@ -151,15 +151,14 @@ def _report(warm: dict[str, float], processes: dict[str, Usage], runs: int) -> s
 
 
 def _headline(warm: dict[str, float], runs: int) -> str:
-    seconds = {
-        "One run": warm["rollout"],
-        "One run with its gradient": warm["gradient"],
-        "Each run of a sweep on all cores": warm["sweep"] / runs,
-    }
-    peers = [warm["numba"], warm["numba"], warm["numba sweep"] / (runs // 10)]
+    def row(label: str, seconds: float, numba_seconds: float) -> list[str]:
+        return [label, f"{seconds * 1e3:.2g} ms", f"{seconds / numba_seconds:.2f}"]
+
+    numba_swept = warm["numba sweep"] / (runs // 10)
     rows = [
-        [label, f"{own * 1e3:.2g} ms", f"{own / peer:.2f}"]
-        for (label, own), peer in zip(seconds.items(), peers, strict=True)
+        row("One run", warm["rollout"], warm["numba"]),
+        row("One run with its gradient", warm["gradient"], warm["numba"]),
+        row("Each run of a sweep on all cores", warm["sweep"] / runs, numba_swept),
     ]
     return markdown([f"{DURATION:g} s of the paper's loop", "Time", "Over Numba's time"], rows)
 
